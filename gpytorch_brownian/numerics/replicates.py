@@ -1,0 +1,68 @@
+"""Group rows that repeat an input into sites."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+
+def take_rows(table: Tensor, index: Tensor) -> Tensor:
+    """The rows ``index`` (``... x k``) of ``table`` (``... x n x c``); batches broadcast."""
+    batch = torch.broadcast_shapes(table.shape[:-2], index.shape[:-1])
+    index = index.unsqueeze(-1).expand(*batch, -1, table.shape[-1])
+    return table.expand(*batch, -1, -1).gather(-2, index)
+
+
+def sort_rows(x: Tensor) -> Tensor:
+    """The stable lexicographic order of the rows."""
+    order = torch.arange(x.shape[-2], device=x.device).expand(x.shape[:-1])
+    for column in reversed(x.unbind(-1)):
+        order = order.gather(-1, column.gather(-1, order).argsort(dim=-1, stable=True))
+    return order
+
+
+def first_equal_row(x: Tensor) -> Tensor:
+    """For each row, the index of the first row that equals it."""
+    order = sort_rows(x)
+    ordered = take_rows(x, order)
+    starts = (ordered != ordered.roll(1, dims=-2)).any(-1)
+    positions = torch.arange(x.shape[-2], device=x.device)
+    firsts = order.gather(-1, (positions * starts).cummax(-1).values)
+    return torch.empty_like(firsts).scatter_(-1, order, firsts)
+
+
+class Groups(NamedTuple):
+    """Distinct inputs, in order of first appearance.
+
+    Members of a batch that have fewer sites are padded with sites whose count is 0.
+    """
+
+    site: Tensor  #: ``... x n``: each row's site.
+    row: Tensor  #: ``... x k``: each site's first row.
+    count: Tensor  # type: ignore[assignment]  #: ``... x k x 1``: each site's number of rows.
+
+    def total(self, values: Tensor) -> Tensor:
+        """Sum ``... x n x 1`` over the rows of each site."""
+        site, values = torch.broadcast_tensors(self.site.unsqueeze(-1), values)
+        sums = values.new_zeros(*values.shape[:-2], self.row.shape[-1], 1)
+        return sums.scatter_add(-2, site, values)
+
+    def mean(self, values: Tensor) -> Tensor:
+        """Average over the rows of each site. Identical values give exactly that value."""
+        first = take_rows(values, self.row)
+        return first + self.total(values - take_rows(first, self.site)) / self.count.clamp_min(1)
+
+    def variance(self, values: Tensor) -> Tensor:
+        """The unbiased sample variance at each site; 0 where there is one row."""
+        deviations = values - take_rows(self.mean(values), self.site)
+        return self.total(deviations.square()) / (self.count - 1).clamp_min(1)
+
+
+def group_rows(x: Tensor) -> Groups:
+    """Group the equal rows of ``x`` (``... x n x d``)."""
+    first = first_equal_row(x.detach())
+    is_first = first == torch.arange(x.shape[-2], device=x.device)
+    site = (is_first.cumsum(-1) - 1).gather(-1, first)
+    row = (~is_first).byte().argsort(dim=-1, stable=True)[..., : int(is_first.sum(-1).max())]
+    count = torch.zeros_like(row).scatter_add_(-1, site, torch.ones_like(site))
+    return Groups(site, row, count.unsqueeze(-1))

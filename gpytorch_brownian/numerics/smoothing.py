@@ -1,0 +1,81 @@
+"""Smooth the sample variances of replicated sites into a variance function.
+
+``v(x)`` is an average of the sample variances, weighted by their degrees of freedom and by a
+Gaussian window around ``x``, and mixed with a small share of the pooled variance. The window's
+widths and that share maximise the leave-one-site-out likelihood of the sample variances.
+"""
+
+import math
+
+import torch
+from torch import Tensor
+
+from .safe import column_ranges, positive_or_one, safe_log
+
+_LOG_WIDTHS = (-4.0, -3.0, -2.0, -1.0, 0.0, 1.0)
+_STEPS = 30
+_WIDTH_PRIOR_SD = 1.0
+_FLOOR = 1e-6  # Of the pooled variance: identical replicates would reward a variance of 0.
+_BLOCK = 2**22
+
+
+def pooled_variance(variances: Tensor, dof: Tensor) -> Tensor:
+    """The variance of all sites together, as ``... x 1 x 1``."""
+    return (variances * dof).sum(-2, keepdim=True) / dof.sum(-2, keepdim=True).clamp_min(1)
+
+
+def _log_weights(x: Tensor, sites: Tensor, dof: Tensor, widths: Tensor) -> Tensor:
+    centre = sites[..., :1, :]
+    x, sites = (x - centre) / widths, (sites - centre) / widths
+    # The term in x alone cancels when the weights are normalised.
+    own = torch.where(dof > 0, safe_log(dof), -1e30) - sites.square().sum(-1, keepdim=True) / 2
+    return x @ sites.mT + own.mT
+
+
+def smooth_variance(
+    x: Tensor, sites: Tensor, variances: Tensor, dof: Tensor, widths: Tensor, share: Tensor
+) -> Tensor:
+    """``v`` at the rows of ``x``, as ``... x m x 1``."""
+    local = [
+        _log_weights(block, sites, dof, widths).softmax(-1) @ variances
+        for block in x.split(max(1, _BLOCK // sites.shape[-2]), dim=-2)
+    ]
+    return torch.lerp(torch.cat(local, dim=-2), pooled_variance(variances, dof), share)
+
+
+def tune_smoother(sites: Tensor, variances: Tensor, dof: Tensor) -> tuple[Tensor, Tensor]:
+    """Choose the widths (``... x 1 x d``) and the share (``... x 1 x 1``).
+
+    The number of steps is fixed, so the result varies smoothly with the data.
+    """
+    with torch.inference_mode(False), torch.enable_grad():
+        sites, variances, dof = (t.detach().clone() for t in (sites, variances, dof))
+        relative = variances / positive_or_one(pooled_variance(variances, dof)) + _FLOOR
+        ranges = column_ranges(sites)[1]
+        itself = torch.eye(sites.shape[-2], dtype=sites.dtype, device=sites.device) * -1e30
+        # A site's own estimate is not trusted beyond ten degrees of freedom.
+        trust = dof.clamp_max(10) / 2
+
+        def loss(log_widths: Tensor, logit: Tensor) -> Tensor:
+            weights = (_log_weights(sites, sites, dof, ranges * log_widths.exp()) + itself).softmax(
+                -1
+            )
+            v = torch.lerp(weights @ relative, torch.ones_like(logit), logit.sigmoid())
+            spread = (log_widths - log_widths.mean(-1, keepdim=True)) / _WIDTH_PRIOR_SD
+            penalty = (spread.square().sum(-1, keepdim=True) + ((logit + 5) / 2).square()) / 2
+            return (trust * (relative / v + v.log())).sum(-2, keepdim=True) + penalty
+
+        logit = torch.full_like(relative[..., :1, :], -5.0)
+        grid = logit.new_tensor(_LOG_WIDTHS) + math.log(sites.shape[-1]) / 2
+        losses = torch.cat([loss(w.expand_as(ranges), logit) for w in grid], dim=-1)
+        log_widths = ((-losses).softmax(-1) @ grid.unsqueeze(-1)).expand(*logit.shape[:-1], -1)
+        values = torch.cat([log_widths + torch.zeros_like(ranges), logit], dim=-1)
+        # Adam, written out so that no optimiser state lands on the default device.
+        momentum, energy = torch.zeros_like(values), torch.zeros_like(values)
+        for step in range(1, _STEPS + 1):
+            values.requires_grad_(True)
+            (grad,) = torch.autograd.grad(loss(values[..., :-1], values[..., -1:]).sum(), values)
+            momentum, energy = momentum.lerp(grad, 0.3), energy.lerp(grad.square(), 0.1)
+            direction = momentum / (1 - 0.7**step) / ((energy / (1 - 0.9**step)).sqrt() + 0.3)
+            values = values.detach() - 0.3 * (1 - step / (_STEPS + 1)) * direction
+        return ranges * values[..., :-1].exp(), values[..., -1:].sigmoid()

@@ -1,0 +1,145 @@
+"""A lookup table for the Brownian integrated variogram.
+
+The table holds the profile of :mod:`.quadrature` as polynomial pieces in
+``log u / (4 + |log u|)``. That variable is bounded, so the table spans every distance.
+
+A table belongs to one ``(p, nu)``. Over their default ranges it is itself interpolated, from an
+*atlas* of tables on a Chebyshev grid, which makes a new table one matrix product. The atlas depends
+on the field and the dimension alone, so nothing that is cached can go stale.
+"""
+
+import math
+from functools import lru_cache
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.autograd.function import once_differentiable
+
+from .quadrature import BaseField, log_radius, profile
+from .safe import safe_log, solve_dtype
+
+#: The range of ``p`` that the atlas serves.
+ATLAS_P_RANGE = (1.0, 1.99)
+
+_KNEE = 4.0
+_HALF = 64  # Pieces on each side of u = 1.
+_TERMS = 8
+_ATLAS_TERMS = 22
+
+
+def _chebyshev_angles(count: int, like: Tensor) -> Tensor:
+    return (torch.arange(count, dtype=like.dtype, device=like.device) + 0.5) * (math.pi / count)
+
+
+def build_table(field: type[BaseField], p: Tensor, nu: Tensor, dim: int) -> Tensor:
+    """Tabulate the quadrature, for ``p`` and ``nu`` of shape ``... x 1``.
+
+    Returns:
+        The coefficients of all pieces, lowest power first, and then ``1 / radius^2``.
+    """
+    dtype, wide = p.dtype, solve_dtype(p.device)
+    p, nu = p.to(wide), nu.to(wide)
+    nodes = _chebyshev_angles(_TERMS, p).cos() / 2
+    centres = torch.arange(-_HALF, _HALF, dtype=wide, device=p.device) + 0.5
+    position = ((nodes[:, None] + centres) / _HALF).flatten()
+    values = profile(field, _KNEE * position / (1 - position.abs()), p, nu, dim)
+    values = values.unflatten(-1, (_TERMS, 2 * _HALF))
+    # Without its level a piece is small, and so is the rounding of its coefficients.
+    level = values.mean(-2, keepdim=True)
+    rest = torch.linalg.inv_ex(torch.linalg.vander(nodes)).inverse @ (values - level)
+    coefficients = torch.cat([rest[..., :1, :] + level, rest[..., 1:, :]], dim=-2).flatten(-2)
+    return torch.cat([coefficients, (-2 * log_radius(field, nu, dim)).exp()], dim=-1).to(dtype)
+
+
+def _atlas_box(field: type[BaseField]) -> tuple[tuple[float, float], tuple[float, float]]:
+    """Centre and half-width in ``p`` and in ``log nu``, with a margin where acos is smooth."""
+    low, high = (math.log(end) for end in field.nu_range)
+    return (1.495, 0.505), ((low + high) / 2, (high - low) / 2 + 0.02)
+
+
+@lru_cache(maxsize=32)
+def _atlas(field: type[BaseField], dim: int, dtype: torch.dtype, device: torch.device) -> Tensor:
+    with torch.inference_mode(False), torch.no_grad():
+        angles = _chebyshev_angles(_ATLAS_TERMS, torch.empty(0, dtype=torch.float64, device="cpu"))
+        ps, log_nus = (centre + half * angles.cos() for centre, half in _atlas_box(field))
+        nus = log_nus.exp()[:, None]
+        tables = torch.stack([build_table(field, p.expand_as(nus), nus, dim) for p in ps])
+        degrees = torch.arange(_ATLAS_TERMS, device="cpu")
+        analysis = torch.linalg.inv((angles[:, None] * degrees).cos())
+        atlas = torch.einsum("ai,bj,ijt->abt", analysis, analysis, tables)
+        return atlas.flatten(0, 1).contiguous().to(dtype=dtype, device=device)
+
+
+def table_from_atlas(field: type[BaseField], p: Tensor, nu: Tensor, dim: int) -> Tensor:
+    """The result of :func:`build_table`, for parameters within their default ranges."""
+    (p_centre, p_half), (nu_centre, nu_half) = _atlas_box(field)
+    degrees = torch.arange(_ATLAS_TERMS, dtype=p.dtype, device=p.device)
+    where = torch.stack([(p - p_centre) / p_half, (nu.log() - nu_centre) / nu_half], dim=-2)
+    in_p, in_nu = (where.acos() * degrees).cos().unbind(-2)
+    basis = (in_p.unsqueeze(-1) * in_nu.unsqueeze(-2)).flatten(-2)
+    return basis @ _atlas(field, dim, p.dtype, p.device)
+
+
+class _Lookup(torch.autograd.Function):
+    """``V`` from ``u^2`` (``... x N``), coefficients (``... x terms x pieces``) and ``p``."""
+
+    @staticmethod
+    def forward(ctx: Any, u2: Tensor, coefficients: Tensor, p: Tensor) -> Tensor:
+        log_u = safe_log(u2).mul_(0.5)
+        width = log_u.abs().add_(_KNEE)
+        t = torch.div(log_u, width).mul_(_HALF)
+        edge = t.floor()
+        t.sub_(edge).sub_(0.5)
+        piece = edge.long().add_(_HALF).clamp_(0, 2 * _HALF - 1)
+        # One flat index into all tables is faster than a gather along a dimension.
+        count = p.numel()
+        if count > 1:
+            piece += torch.arange(count, device=p.device).view(p.shape) * (2 * _HALF)
+        flat = piece.reshape(-1)
+        rows = coefficients.movedim(-2, 0).reshape(_TERMS, -1)
+
+        needs_slope = ctx.needs_input_grad[0]
+        value = rows[-1].index_select(0, flat).view(t.shape)
+        slope = value.clone() if needs_slope else value
+        for power in range(_TERMS - 2, -1, -1):
+            value = rows[power].index_select(0, flat).view(t.shape).addcmul_(value, t)
+            if needs_slope and power > 0:
+                torch.addcmul(value, slope, t, out=slope)
+
+        far = log_u.clamp_min_(0.0)
+        damping = (far * (p - 2)).exp_()
+        if needs_slope:
+            slope.div_(width.square_()).mul_(_HALF * _KNEE / 2)
+            slope.addcmul_(value, far.sign().mul_(p / 2 - 1).add_(1.0)).mul_(damping)
+        power_law = damping.mul_(u2)
+        result = value.mul_(power_law)
+        ctx.save_for_backward(flat, t, slope, power_law, far, result)
+        return result
+
+    @staticmethod
+    @once_differentiable
+    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, Tensor | None, Tensor | None]:
+        flat, t, slope, power_law, far, result = ctx.saved_tensors
+        for_u2, for_table, for_p = ctx.needs_input_grad
+        grad_table = None
+        if for_table:
+            sums = grad.new_zeros(_TERMS, grad.shape[:-1].numel() * 2 * _HALF)
+            term = (grad * power_law).contiguous()
+            for row in sums:
+                row.scatter_add_(0, flat, term.view(-1))
+                term.mul_(t)
+            grad_table = sums.view(_TERMS, *grad.shape[:-1], 2 * _HALF).movedim(0, -2)
+        grad_p = (grad * result).mul_(far).sum(-1, keepdim=True) if for_p else None
+        return grad * slope if for_u2 else None, grad_table, grad_p
+
+
+def variogram_by_lookup(table: Tensor, h2: Tensor, p: Tensor) -> Tensor:
+    """``V`` at squared distances ``h2`` (``... x N``), from the table for ``p`` (``... x 1``)."""
+    coefficients, scale = table.split([_TERMS * 2 * _HALF, 1], dim=-1)
+    coefficients = coefficients.unflatten(-1, (_TERMS, 2 * _HALF))
+    u2 = h2 * scale
+    if coefficients.requires_grad or p.requires_grad:
+        coefficients = coefficients.expand(*u2.shape[:-1], -1, -1)
+        p = p.expand(*u2.shape[:-1], 1)
+    return _Lookup.apply(u2, coefficients, p)
