@@ -1,0 +1,1 @@
+"""What the GPyTorch modules share: parameters, batches, input checks, and limits."""

@@ -1,0 +1,72 @@
+"""A known limit of the simulator's output."""
+
+import math
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
+from itertools import combinations
+from numbers import Integral
+from typing import Any
+
+from torch import Tensor
+
+
+@dataclass(frozen=True, repr=False)
+class Boundary:
+    """The output tends to ``value`` as the inputs in ``at`` tend to their limits together.
+
+    All numbers are in the user's own units.
+
+    Args:
+        at: Maps an input's index to its limit, which may be infinite.
+        value: A number, or a function from an ``N x d`` tensor of inputs to ``N`` values.
+            ``math.inf`` states that the output diverges; see :class:`Saturate`.
+        domain: Maps an input of ``at`` to the ``(low, high)`` on which it is defined, which sets
+            how distance is measured. By default that is ``(0, inf)``, or the whole line if the
+            input has negative training values or its limit is ``-inf``.
+
+    Example:
+        >>> cooled = Boundary(at={0: math.inf, 2: 0.0}, value=lambda x: x[:, 3])
+        >>> pure = Boundary(at={1: 1.0}, value=0.0, domain={1: (0.0, 1.0)})
+    """
+
+    at: Mapping[int, float]
+    value: float | Callable[[Tensor], Any]
+    domain: Mapping[int, tuple[float, float]] = field(default_factory=dict)
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.at, Mapping) or not self.at:
+            raise ValueError(f"{self}: at must map at least one input index to its limit.")
+        if not all(isinstance(i, Integral) and i >= 0 for i in self.at):
+            raise ValueError(f"{self}: the keys of at must be input indices of 0 or more.")
+        domain = {int(i): (float(low), float(high)) for i, (low, high) in self.domain.items()}
+        object.__setattr__(self, "at", {int(i): float(limit) for i, limit in self.at.items()})
+        object.__setattr__(self, "domain", domain)
+        if not callable(self.value):
+            object.__setattr__(self, "value", float(self.value))
+        if any(isinstance(v, float) and math.isnan(v) for v in (self.value, *self.at.values())):
+            raise ValueError(f"{self} holds a NaN.")
+        for i, (low, high) in domain.items():
+            if i not in self.at:
+                raise ValueError(f"{self} gives a domain for input {i}, which is not in at.")
+            if not (low < high and low <= self.at[i] <= high):
+                raise ValueError(f"{self}: the limit of input {i} is outside its domain.")
+
+    def __repr__(self) -> str:
+        value = getattr(self.value, "__name__", self.value)
+        domain = f", domain={self.domain}" if self.domain else ""
+        return f"Boundary(at={self.at}, value={value}{domain})"
+
+
+def as_boundaries(boundaries: Boundary | Sequence[Boundary]) -> tuple[Boundary, ...]:
+    """Check that the boundaries do not contradict each other."""
+    found = (boundaries,) if isinstance(boundaries, Boundary) else tuple(boundaries)
+    if not found or not all(isinstance(boundary, Boundary) for boundary in found):
+        raise ValueError(f"boundaries must hold one Boundary or more, got {boundaries!r}.")
+    for a, b in combinations(found, 2):
+        nested = a.at.items() <= b.at.items() or b.at.items() <= a.at.items()
+        numbers = not callable(a.value) and not callable(b.value)
+        if a.value != b.value and (a.at == b.at or (nested and numbers)):
+            raise ValueError(f"{a} and {b} contradict each other: one place has two values.")
+        if any(a.domain[i] != b.domain[i] for i in a.domain.keys() & b.domain.keys()):
+            raise ValueError(f"{a} and {b} contradict each other: one input has two domains.")
+    return found

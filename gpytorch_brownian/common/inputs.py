@@ -1,0 +1,169 @@
+"""The one place where a user's tables become tensors and are checked."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+#: A tensor, a NumPy array, a nested list, or a data frame or series.
+Table = Any
+
+
+class Runs(NamedTuple):
+    """Simulator runs in the user's units: ``batch x n x d``, and twice ``batch x n x m``."""
+
+    X: Tensor
+    Y: Tensor
+    Yvar: Tensor | None = None
+
+    def map(self, fn: Callable[[Tensor], Tensor]) -> "Runs":
+        return Runs(fn(self.X), fn(self.Y), None if self.Yvar is None else fn(self.Yvar))
+
+    def extend(self, other: "Runs") -> "Runs":
+        """These runs and then the others. A variance that only one side has is 0 on the other."""
+        variances = None
+        if self.Yvar is not None or other.Yvar is not None:
+            variances = join_rows(self._variances(), other._variances())
+        return Runs(join_rows(self.X, other.X), join_rows(self.Y, other.Y), variances)
+
+    def _variances(self) -> Tensor:
+        return self.Y.new_zeros(self.Y.shape[-2:]) if self.Yvar is None else self.Yvar
+
+
+def join_rows(first: Tensor, second: Tensor) -> Tensor:
+    """Concatenate rows, broadcasting the batch dimensions."""
+    batch = torch.broadcast_shapes(first.shape[:-2], second.shape[:-2])
+    return torch.cat([t.expand(*batch, -1, -1) for t in (first, second)], dim=-2)
+
+
+def as_tensor(value: Table, name: str, like: Tensor | None = None) -> Tensor:
+    """Convert to float64 on the CPU, or to match ``like``. Float32 tensors keep their type."""
+    if not torch.is_tensor(value):
+        try:
+            if isinstance(value, list | tuple) and value and torch.is_tensor(value[0]):
+                value = torch.stack(list(value))
+            else:
+                if np.iscomplexobj(value):
+                    raise TypeError("it is complex")
+                value = torch.from_numpy(np.array(value, dtype=np.float64, order="C"))
+        except (TypeError, ValueError, RuntimeError) as error:
+            raise ValueError(f"{name} must be a rectangular table of numbers: {error}") from None
+    if value.is_complex():
+        raise ValueError(f"{name} must be real, got {value.dtype}.")
+    if like is not None:
+        return value.to(like)
+    return value if value.dtype == torch.float32 else value.double()
+
+
+def describe_row(index: list[int]) -> str:
+    """Name a row, given its batch indices and then its own."""
+    return f"row {index[-1]}" + (f" of batch {tuple(index[:-1])}" if len(index) > 1 else "")
+
+
+def require(good: Tensor, table: Tensor, name: str, rule: str) -> None:
+    """Raise an error that names the first entry of ``table`` that is not ``good``."""
+    if not good.all():
+        index = (~good).nonzero()[0].tolist()
+        raise ValueError(
+            f"{name} must be {rule}, but has {table[tuple(index)].item():g} in "
+            f"{describe_row(index[:-1])}, column {index[-1]}."
+        )
+
+
+def as_table(value: Table, name: str, like: Tensor | None = None, columns: int = 0) -> Tensor:
+    """A finite ``... x n x columns`` tensor. A vector is one column, or else one row if it fits."""
+    table = as_tensor(value, name, like)
+    if table.dim() < 2:
+        table = table.reshape(1, -1) if table.numel() == columns else table.reshape(-1, 1)
+    if columns and table.shape[-1] != columns:
+        raise ValueError(
+            f"{name} must have {columns} column{'s' * (columns > 1)}, as in training, "
+            f"but has shape {tuple(as_tensor(value, name).shape)}."
+        )
+    require(table.isfinite(), table, name, "finite")
+    return table
+
+
+def as_variances(value: Table, name: str, Y: Tensor) -> Tensor:
+    """Noise variances for the outputs ``Y``: one number, or one for each output or each entry."""
+    table = as_tensor(value, name, Y)
+    if table.dim() and table.shape == Y.shape[:-1] and Y.shape[-1] == 1:
+        table = table.unsqueeze(-1)
+    table = table.reshape(1, -1) if table.dim() < 2 else table
+    if table.dim() > Y.dim() or any(
+        size not in (1, full) for size, full in zip(table.shape[::-1], Y.shape[::-1], strict=False)
+    ):
+        raise ValueError(
+            f"{name} has shape {tuple(as_tensor(value, name).shape)}, "
+            f"but the outputs have shape {tuple(Y.shape)}."
+        )
+    require(table.isfinite() & (table >= 0), table, name, "finite and not negative")
+    return table.expand(*table.shape[:-2], *Y.shape[-2:])
+
+
+def as_runs(
+    X: Table,
+    Y: Table,
+    Yvar: Table | None = None,
+    names: tuple[str, str, str] = ("train_X", "train_Y", "train_Yvar"),
+    like: Runs | None = None,
+) -> Runs:
+    """Check training data, or further runs that go with ``like``.
+
+    Training data is copied, and broadcast to one batch shape.
+    """
+    if like is not None:
+        x = as_table(X, names[0], like.X, like.X.shape[-1])
+        y = as_tensor(Y, names[1], like.Y)
+    else:
+        x, y = as_table(X, names[0]), as_tensor(Y, names[1])
+        device = y.device if x.device.type == "cpu" else x.device
+        dtype = torch.promote_types(x.dtype, y.dtype)
+        x, y = x.to(device, dtype), y.to(device, dtype)
+    if x.dim() > 2 and y.shape == x.shape[:-1] and (like is None or like.Y.shape[-1] == 1):
+        y = y.unsqueeze(-1)
+    y = as_table(y, names[1], columns=0 if like is None else like.Y.shape[-1])
+    shapes = f"{names[0]} has shape {tuple(x.shape)} and {names[1]} has shape {tuple(y.shape)}"
+    if x.shape[-2] != y.shape[-2]:
+        raise ValueError(f"{shapes}: they must have the same number of rows.")
+    try:
+        batch = torch.broadcast_shapes(x.shape[:-2], y.shape[:-2])
+    except RuntimeError:
+        raise ValueError(f"{shapes}: their batch dimensions do not match.") from None
+    runs = Runs(x, y, None if Yvar is None else as_variances(Yvar, names[2], y))
+    if like is not None:
+        return runs
+    if not x.numel() or not y.numel():
+        raise ValueError(f"{shapes}: there is no data.")
+    return runs.map(lambda t: t.detach().expand(*batch, -1, -1).contiguous().clone())
+
+
+def outputs_to_batch(Y: Tensor) -> Tensor:
+    """``batch x n x m`` as ``batch x m x n x 1``. One output gets no dimension, as in BoTorch."""
+    return Y if Y.shape[-1] == 1 else Y.mT.unsqueeze(-1)
+
+
+def outputs_from_batch(y: Tensor, num_outputs: int) -> Tensor:
+    """The inverse of :func:`outputs_to_batch`."""
+    return y if num_outputs == 1 else y.squeeze(-1).mT
+
+
+def inputs_to_batch(X: Tensor, num_outputs: int) -> Tensor:
+    """Give inputs the dimension that :func:`outputs_to_batch` gives outputs, of size 1."""
+    return X if num_outputs == 1 else X.unsqueeze(-3)
+
+
+def call_on_rows(function: Callable[[Tensor], Any], x: Tensor, name: str) -> Tensor:
+    """Call a user's function on a plain ``N x d`` table; return ``... x n x k``."""
+    rows = x.reshape(-1, x.shape[-1])
+    values = as_tensor(function(rows), f"The result of {name}", rows)
+    if values.dim() == 0:
+        values = values.expand(len(rows))
+    if values.dim() > 2 or len(values) != len(rows):
+        raise ValueError(
+            f"{name} must return one row for each of the {len(rows)} rows that it was given, "
+            f"but returned shape {tuple(values.shape)}."
+        )
+    return values.reshape(*x.shape[:-1], values.shape[1:].numel())

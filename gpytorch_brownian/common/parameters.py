@@ -1,0 +1,107 @@
+"""One way to declare a parameter with its constraint and its prior."""
+
+from collections.abc import Callable, Sequence
+from contextlib import suppress
+from functools import partial
+from typing import Any, Self
+
+import torch
+from gpytorch import Module
+from gpytorch.constraints import Interval
+from gpytorch.priors import Prior
+from torch import Tensor
+
+from .constraints import ends_of
+
+Value = float | Sequence[float] | Tensor
+
+
+def _read(name: str, module: Module) -> Tensor:
+    return getattr(module, f"raw_{name}_constraint").transform(getattr(module, f"raw_{name}"))
+
+
+def _write(name: str, module: "ParameterModule", value: Value) -> None:
+    module._assign(name, value)
+
+
+def parameter(name: str) -> Any:
+    """The property through which ``raw_<name>`` is read and set."""
+    return property(partial(_read, name), partial(_write, name))
+
+
+class ParameterModule(Module):
+    """A GPyTorch module whose parameters are assigned exactly.
+
+    Modules are made in single precision by default, so ``FBFKernel(p=1.3).double()`` would hold
+    1.29999995. The value last assigned is therefore kept, and assigned again after a conversion
+    unless the parameter has moved since.
+    """
+
+    def _declare(
+        self,
+        name: str,
+        shape: Sequence[int],
+        value: Value | None,
+        default: float,
+        constraint: Interval,
+        prior: Prior | None = None,
+    ) -> None:
+        """Register ``raw_<name>``. It starts at ``value``, or else at ``default`` if allowed."""
+        self.register_parameter(f"raw_{name}", torch.nn.Parameter(torch.zeros(tuple(shape))))
+        self.register_constraint(f"raw_{name}", constraint)
+        if prior is not None:
+            if not isinstance(prior, Prior):
+                raise TypeError(f"{name}_prior must be a GPyTorch prior, got {prior!r}.")
+            self.register_prior(f"{name}_prior", prior, partial(_read, name), partial(_write, name))
+        if getattr(self, f"raw_{name}").is_meta:
+            return
+        if value is None and constraint.initial_value is None:
+            low, high = ends_of(constraint)
+            if low < default < high:
+                value = default
+            elif not constraint.enforced:
+                value = min(max(default, low), high)
+        if value is not None:
+            self._assign(name, value)
+
+    def _assign(self, name: str, value: Value) -> None:
+        raw, constraint = getattr(self, f"raw_{name}"), getattr(self, f"raw_{name}_constraint")
+        exact = torch.as_tensor(value, dtype=torch.float64, device="cpu").detach().clone()
+        if exact.numel() == raw.numel():
+            exact = exact.reshape(raw.shape)
+        try:
+            rounded = exact.expand(raw.shape).to(raw)
+        except RuntimeError:
+            raise ValueError(
+                f"{name} has shape {tuple(raw.shape)}, got a value of shape {tuple(exact.shape)}."
+            ) from None
+        new = constraint.inverse_transform(rounded)
+        if not (constraint.check(rounded) and new.isfinite().all()):
+            low, high = ends_of(constraint)
+            ends = f"({low:g}, {high:g})" if constraint.enforced else f"[{low:g}, {high:g}]"
+            raise ValueError(
+                f"{name} must lie in {ends}, got {value}. {name}_constraint sets that range."
+            )
+        raw.data.copy_(new)
+        self._remember(f"raw_{name}", exact, new)
+
+    def _remember(self, attribute: str, exact: Tensor, stored: Tensor) -> None:
+        """Note that a parameter or buffer holds ``stored`` in place of ``exact``."""
+        if not stored.is_meta:
+            vars(self).setdefault("_exact", {})[attribute] = (exact, stored.to("cpu", copy=True))
+
+    def _apply(self, fn: Callable[[Tensor], Tensor], *args: Any, **kwargs: Any) -> Self:
+        super()._apply(fn, *args, **kwargs)
+        for attribute, (exact, stored) in list(vars(self).get("_exact", {}).items()):
+            tensor = getattr(self, attribute)
+            if tensor.dtype == stored.dtype or tensor.is_meta:
+                continue
+            del self._exact[attribute]
+            if not torch.equal(tensor.detach().cpu(), stored.to(tensor.dtype)):
+                continue
+            if attribute.startswith("raw_"):
+                with suppress(ValueError):  # It can round onto the end of an open interval.
+                    self._assign(attribute.removeprefix("raw_"), exact)
+            else:
+                self._remember(attribute, exact, tensor.copy_(exact))
+        return self

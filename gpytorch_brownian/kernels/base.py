@@ -1,0 +1,101 @@
+"""The base classes of this package's kernels."""
+
+from abc import abstractmethod
+from copy import deepcopy
+from typing import Any, Self
+
+import torch
+from gpytorch.kernels import Kernel
+from torch import Tensor
+
+from ..common.batching import rebatch
+from ..common.parameters import ParameterModule, Value
+
+
+class BaseKernel(ParameterModule, Kernel):
+    """A kernel with exact starting values, whose batches index without harm to ``active_dims``."""
+
+    def __init__(self, lengthscale: Value | None = None, **kwargs: Any) -> None:
+        known = {"ard_num_dims", "batch_shape", "active_dims"}
+        if self.has_lengthscale:
+            known |= {"lengthscale_prior", "lengthscale_constraint"}
+        if unknown := sorted(set(kwargs) - known) + ["lengthscale"] * (
+            lengthscale is not None and not self.has_lengthscale
+        ):
+            raise TypeError(f"{type(self).__name__} takes no argument {unknown[0]!r}.")
+        if kwargs.get("batch_shape") is not None:
+            kwargs["batch_shape"] = torch.Size(kwargs["batch_shape"])
+        super().__init__(**kwargs)
+        if lengthscale is not None:
+            self.lengthscale = lengthscale
+
+    @property
+    def is_stationary(self) -> bool:
+        return False
+
+    def _set_lengthscale(self, value: Value) -> None:
+        if not self.has_lengthscale:
+            raise RuntimeError(f"{type(self).__name__} has no lengthscale.")
+        self._assign("lengthscale", value)
+
+    def _declare_origin(self, origin: Value) -> None:
+        """Register the point at which the field is pinned, as ``batch x 1 x (1 or d)``."""
+        exact = torch.as_tensor(origin, dtype=torch.float64, device="cpu").detach()
+        size = exact.shape[-1] if exact.dim() else 1
+        if not exact.isfinite().all() or size not in (1, self.ard_num_dims or size):
+            raise ValueError(f"origin must be one finite number, or one an input, got {origin}.")
+        buffer = torch.empty(*self.batch_shape, 1, size)
+        self.register_buffer("origin", buffer.copy_(exact))
+        self._batched_buffers = ("origin",)
+        self._remember("origin", exact, buffer)
+
+    def __getitem__(self, index: Any) -> Self:
+        if not self.batch_shape:
+            return self
+        index = tuple(index) if isinstance(index, tuple | list) else (index,)
+        kernel = deepcopy(self)
+        rebatch(kernel, self.batch_shape, lambda tensor: tensor[index])
+        return kernel
+
+    def expand_batch(self, *sizes: Any) -> Self:
+        kernel = deepcopy(self)
+        rebatch(kernel, torch.Size(sizes if isinstance(sizes[0], int) else sizes[0]), lambda t: t)
+        return kernel
+
+    def forward(
+        self,
+        x1: Tensor,
+        x2: Tensor,
+        diag: bool = False,
+        last_dim_is_batch: bool = False,
+        **params: Any,
+    ) -> Tensor:
+        if last_dim_is_batch:
+            raise NotImplementedError("GPyTorch has deprecated last_dim_is_batch; use active_dims.")
+        return self._covariance(x1, x2, diag)
+
+    @abstractmethod
+    def _covariance(self, x1: Tensor, x2: Tensor, diag: bool) -> Tensor:
+        """The matrix of covariances between rows, or its diagonal."""
+
+
+class PairwiseKernel(BaseKernel):
+    """A kernel split into features of a pair of points, and the part that has parameters.
+
+    The solver computes the features once for a whole fit, for half of the matrix.
+    """
+
+    @abstractmethod
+    def _features(self, x1: Tensor, x2: Tensor) -> Tensor:
+        """Features ``... x k x N`` of the pairs of columns of two ``... x d x N`` tensors."""
+
+    @abstractmethod
+    def _from_features(self, features: Tensor) -> Tensor:
+        """The ``... x N`` covariances of those pairs."""
+
+    def _covariance(self, x1: Tensor, x2: Tensor, diag: bool) -> Tensor:
+        if diag:
+            return self._from_features(self._features(*torch.broadcast_tensors(x1.mT, x2.mT)))
+        first, second = torch.broadcast_tensors(x1.mT.unsqueeze(-1), x2.mT.unsqueeze(-2))
+        values = self._from_features(self._features(first.flatten(-2), second.flatten(-2)))
+        return values.unflatten(-1, (x1.shape[-2], x2.shape[-2]))

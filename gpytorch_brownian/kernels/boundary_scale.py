@@ -1,0 +1,109 @@
+"""A prior variance that shrinks toward known limits."""
+
+import math
+from collections.abc import Sequence
+from functools import reduce
+from typing import Any, Literal
+
+import torch
+from gpytorch.constraints import Interval, Positive
+from gpytorch.kernels import Kernel
+from gpytorch.priors import Prior
+from linear_operator import to_dense
+from torch import Tensor
+
+from ..common.boundary import Boundary
+from ..common.boundary_distance import BoundaryDistance
+from ..common.constraints import ClosedInterval
+from ..common.inputs import Table, as_tensor
+from ..common.parameters import Value, parameter
+from ..numerics.safe import safe_power
+from .base import BaseKernel
+
+
+class BoundaryScaleKernel(BaseKernel):
+    """``k(x, x') = s(x) s(x') base(x, x')``, with ``s(x) = prod_i (G(d_i^2(x)) + delta)``.
+
+    ``d_i`` is the distance to boundary ``i``, so the variance is small on every boundary. The kernel
+    takes inputs in the units in which the boundaries are stated.
+
+    Args:
+        base_kernel: Any kernel.
+        boundaries: The known limits.
+        train_X: The design, which sets the unit of distance. Without it the unit is 1.
+        eta: The starting rate, 1 by default, in ``[1/7, 7]``.
+        delta: The starting value, ``exp(-2)`` by default. It sets the variance on a boundary.
+        shared: ``False`` gives each boundary its own ``eta``.
+        form: ``"power"`` is Tan's (3.6), ``G(z) = z^eta``. ``"cdf"`` is his variant (3.9), with
+            ``G(z) = (1 - (1 - z)^eta)^eta``.
+        base_bounds: ``2 x d`` bounds. The base kernel sees inputs scaled from them to ``[0, 1]``.
+        eta_prior: A prior on ``eta``.
+        eta_constraint: Another range for ``eta``.
+        delta_prior: A prior on ``delta``.
+        delta_constraint: Another range for ``delta``.
+        **kwargs: GPyTorch's ``batch_shape`` and ``active_dims``. The boundaries number the inputs
+            that ``active_dims`` leaves.
+    """
+
+    eta: Tensor = parameter("eta")
+    delta: Tensor = parameter("delta")
+    base_bounds: Tensor | None
+    _batched_buffers = ("base_bounds",)
+
+    def __init__(
+        self,
+        base_kernel: Kernel,
+        boundaries: Boundary | Sequence[Boundary],
+        train_X: Table | None = None,
+        *,
+        eta: Value | None = None,
+        delta: Value | None = None,
+        shared: bool = True,
+        form: Literal["power", "cdf"] = "power",
+        base_bounds: Table | None = None,
+        eta_prior: Prior | None = None,
+        eta_constraint: Interval | None = None,
+        delta_prior: Prior | None = None,
+        delta_constraint: Interval | None = None,
+        **kwargs: Any,
+    ) -> None:
+        if form not in ("power", "cdf"):
+            raise ValueError(f"form must be 'power' or 'cdf', got {form!r}.")
+        super().__init__(**kwargs)
+        self.base_kernel = base_kernel
+        self.form = form
+        batch = self.batch_shape
+        if train_X is not None and self.active_dims is not None:
+            train_X = as_tensor(train_X, "train_X")[..., self.active_dims]
+        self.distance = BoundaryDistance(boundaries, train_X, batch)
+        size = 1 if shared else len(self.distance.boundaries)
+        eta_constraint = ClosedInterval(1 / 7, 7.0) if eta_constraint is None else eta_constraint
+        delta_constraint = Positive() if delta_constraint is None else delta_constraint
+        self._declare("eta", (*batch, size), eta, 1.0, eta_constraint, eta_prior)
+        self._declare("delta", (*batch, 1), delta, math.exp(-2), delta_constraint, delta_prior)
+        if base_bounds is not None:
+            base_bounds = as_tensor(base_bounds, "base_bounds").detach()
+            if base_bounds.shape[-2:-1] != (2,) or not (base_bounds.diff(dim=-2) > 0).all():
+                raise ValueError("base_bounds must be 2 x d, with each lower end below its upper.")
+            base_bounds = base_bounds.expand(*batch, -1, -1).clone()
+        self.register_buffer("base_bounds", base_bounds)
+        if train_X is not None:
+            self.to(self.distance.unit)
+
+    def scale(self, x: Tensor) -> Tensor:
+        """``s(x)``, as ``... x n``."""
+        d2, eta = self.distance(x), self.eta.unsqueeze(-2)
+        rise = safe_power(d2 if self.form == "power" else 1 - safe_power(1 - d2, eta), eta)
+        return reduce(torch.mul, (rise + self.delta.unsqueeze(-2)).unbind(-1))
+
+    def _base_inputs(self, x: Tensor) -> Tensor:
+        if self.base_bounds is None:
+            return x
+        low, high = self.base_bounds.to(x.dtype).split(1, dim=-2)
+        return (x - low) / (high - low)
+
+    def _covariance(self, x1: Tensor, x2: Tensor, diag: bool) -> Tensor:
+        first, z1 = self.scale(x1), self._base_inputs(x1)
+        second, z2 = (first, z1) if x2 is x1 else (self.scale(x2), self._base_inputs(x2))
+        base = to_dense(self.base_kernel(z1, z2, diag=diag))
+        return base * (first * second if diag else first.unsqueeze(-1) * second.unsqueeze(-2))

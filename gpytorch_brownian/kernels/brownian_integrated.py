@@ -1,0 +1,111 @@
+"""Brownian integrated fields: a fractional Brownian field driven by a stationary one."""
+
+import math
+from typing import Any, Literal
+
+from gpytorch.constraints import Interval
+from gpytorch.priors import Prior
+from torch import Tensor
+
+from ..common.constraints import ClosedInterval, ends_of
+from ..common.parameters import Value, parameter
+from ..numerics.quadrature import (
+    BaseField,
+    MaternField,
+    PowerExponentialField,
+    variogram_by_quadrature,
+)
+from ..numerics.table import ATLAS_P_RANGE, build_table, table_from_atlas, variogram_by_lookup
+from .intrinsic import IntrinsicKernel
+
+
+def _within(constraint: Interval, low: float, high: float) -> bool:
+    ends = ends_of(constraint)
+    holds = constraint.enforced or isinstance(constraint, ClosedInterval)
+    return holds and ends[0] >= low - 1e-6 and ends[1] <= high + 1e-6
+
+
+class BrownianIntegratedKernel(IntrinsicKernel):
+    """The integrator that :class:`BIPEXPKernel` and :class:`BIMaternKernel` share."""
+
+    nu: Tensor = parameter("nu")
+    _field: type[BaseField]
+    _default_nu: float
+    _largest_nu: float
+
+    def __init__(
+        self,
+        p: Value | None = None,
+        nu: Value | None = None,
+        method: Literal["lookup", "quadrature"] = "lookup",
+        *,
+        nu_prior: Prior | None = None,
+        nu_constraint: Interval | None = None,
+        **kwargs: Any,
+    ) -> None:
+        super().__init__(p, **kwargs)
+        if method not in ("lookup", "quadrature"):
+            raise ValueError(f"method must be 'lookup' or 'quadrature', got {method!r}.")
+        if nu_constraint is None:
+            nu_constraint = ClosedInterval(*self._field.nu_range)
+        low, high = ends_of(nu_constraint)
+        if low < 0 or high > self._largest_nu:
+            raise ValueError(
+                f"nu_constraint must stay within (0, {self._largest_nu:g}], got {nu_constraint}."
+            )
+        self.method = method
+        self._declare("nu", (*self.batch_shape, 1), nu, self._default_nu, nu_constraint, nu_prior)
+        self.register_load_state_dict_post_hook(_choose_table)
+
+    def register_constraint(self, param_name: str, constraint: Interval, **kwargs: Any) -> None:
+        super().register_constraint(param_name, constraint, **kwargs)
+        if hasattr(self, "raw_nu_constraint"):
+            _choose_table(self)
+
+    def _variogram(self, h2: Tensor, dim: int) -> Tensor:
+        p, nu = self.p.to(h2.dtype), self.nu.to(h2.dtype)
+        if self.method == "quadrature":
+            return variogram_by_quadrature(self._field, h2, p, nu, dim)
+        make_table = table_from_atlas if self._atlas_applies else build_table
+        return variogram_by_lookup(make_table(self._field, p, nu, dim), h2, p)
+
+
+def _choose_table(kernel: BrownianIntegratedKernel, *_: Any) -> None:
+    """Decide from the constraints, so that no call has to read a parameter on the host."""
+    kernel._atlas_applies = _within(kernel.raw_p_constraint, *ATLAS_P_RANGE) and _within(
+        kernel.raw_nu_constraint, *kernel._field.nu_range
+    )
+
+
+class BIPEXPKernel(BrownianIntegratedKernel):
+    """The Brownian integrated power exponential field of Zhang and Apley (2016).
+
+    Its variogram is ``V(h) = E|h e + Y|^p - E|Y|^p``, where ``e`` is a unit vector and ``Y`` has a
+    density proportional to ``exp(-|y|^nu)``. It is smooth over distances below a lengthscale and a
+    fractional Brownian field beyond, so it fits smooth surfaces without reverting to the mean.
+
+    Args:
+        p: The starting index, 1.5 by default, in ``[1, 1.99]``.
+        nu: The starting exponent of the base field, 1.8 by default, in ``[1, 2]``.
+        method: ``"lookup"`` interpolates a table of the quadrature. ``"quadrature"`` integrates
+            at every distance, which is much slower.
+        nu_prior: A prior on ``nu``.
+        nu_constraint: Another range for ``nu``.
+        **kwargs: The other arguments of :class:`FBFKernel`.
+    """
+
+    _field = PowerExponentialField
+    _default_nu = 1.8
+    _largest_nu = 2.0
+
+
+class BIMaternKernel(BrownianIntegratedKernel):
+    """The Brownian integrated Matern field: :class:`BIPEXPKernel` over another base field.
+
+    ``Y`` has a density proportional to the Matern covariance of smoothness ``nu``, scaled as in
+    GPyTorch's ``MaternKernel``. ``nu`` starts at 1.5 and is learned in ``[0.5, 5]``.
+    """
+
+    _field = MaternField
+    _default_nu = 1.5
+    _largest_nu = math.inf

@@ -1,0 +1,27 @@
+"""The fractional Brownian field."""
+
+from torch import Tensor
+
+from ..numerics.safe import safe_power
+from .intrinsic import IntrinsicKernel
+
+
+class FBFKernel(IntrinsicKernel):
+    """The fractional Brownian field of Zhang and Apley (2014), with variogram ``V(h) = h^p``.
+
+    ``k(x, x') = constant + (V(|x - origin|) + V(|x' - origin|) - V(|x - x'|)) / 2``, with distances
+    in lengthscales. Use it for surfaces with steps or kinks, and for designs with large gaps.
+
+    Args:
+        p: The starting index, 1.5 by default, in ``[1, 1.99]``. Larger is smoother.
+        constant: The variance at the origin. 0 gives the paper's formula, which claims to know
+            the value there.
+        origin: Where the field is pinned: one number, or one for each input.
+        p_prior: A prior on ``p``.
+        p_constraint: Another range for ``p``, within ``(0, 2)``.
+        **kwargs: A starting ``lengthscale``, and GPyTorch's ``ard_num_dims``, ``batch_shape``,
+            ``active_dims``, ``lengthscale_prior`` and ``lengthscale_constraint``.
+    """
+
+    def _variogram(self, h2: Tensor, dim: int) -> Tensor:
+        return safe_power(h2, self.p / 2)

@@ -1,0 +1,143 @@
+"""Generalized integrated Brownian fields."""
+
+import math
+from collections.abc import Sequence
+from functools import reduce
+from numbers import Integral
+from typing import Any, Literal
+
+import torch
+from gpytorch.constraints import Interval, Positive
+from gpytorch.priors import Prior
+from torch import Tensor
+
+from ..common.parameters import Value, parameter
+from .base import PairwiseKernel
+
+_TREND_DEGREES = {"constant": 0, "linear": 1, "quadratic": 2}
+
+
+def _integrated_brownian(a: Tensor, b: Tensor, order: int) -> Tensor:
+    """The covariance of two-sided Brownian motion, integrated ``order`` times.
+
+    Expanded in the gap between the two points, equation (6) has no terms that cancel.
+    """
+    size_a, size_b = a.abs(), b.abs()
+    nearer = torch.minimum(size_a, size_b) * ((a > 0) == (b > 0))
+    gap = (size_a - size_b).abs()
+    terms = [
+        math.comb(order, k) / (order + k + 1) * nearer ** (order + k + 1) * gap ** (order - k)
+        for k in range(order + 1)
+    ]
+    return reduce(torch.add, terms) / math.factorial(order) ** 2
+
+
+class GIBFKernel(PairwiseKernel):
+    """The generalized integrated Brownian field of Salemi, Staum and Nelson, equation (7).
+
+    ``k(x, x') = prod_i (sum_{n <= m_i} theta_in (x_i x'_i)^n / n!^2 + theta_i,m_i+1 B(x_i, x'_i))``,
+    where ``B`` is the covariance of Brownian motion integrated ``m_i`` times. Below the origin an
+    independent Brownian motion runs the other way. The field has ``m_i`` derivatives in input ``i``.
+    Use it where inputs differ in smoothness or interact, on inputs scaled to about ``[0, 1]``.
+
+    Args:
+        order: ``m``, with one entry of 0 or more for each input. One integer serves all inputs,
+            which share their ``theta`` unless ``ard_num_dims`` is given.
+        theta: Starting values, 1 by default, in the paper's order: the ``m_i + 2`` of the first
+            input, then those of the second, and so on.
+        generalized: ``False`` drops the polynomials. That leaves the plain integrated Brownian
+            field, with one ``theta`` an input, which is 0 wherever an input is at the origin.
+        origin: Where the integration starts: one number, or one for each input.
+        trend: The trend that a mean module supplies. Its monomials are taken out of the
+            covariance (section 5.1 of the paper).
+        theta_prior: A prior on ``theta``.
+        theta_constraint: Another range for ``theta``.
+        **kwargs: GPyTorch's ``ard_num_dims``, ``batch_shape`` and ``active_dims``.
+    """
+
+    theta: Tensor = parameter("theta")
+
+    def __init__(
+        self,
+        order: int | Sequence[int] = 1,
+        theta: Value | None = None,
+        *,
+        generalized: bool = True,
+        origin: Value = 0.0,
+        trend: Literal["constant", "linear", "quadratic"] | None = None,
+        theta_prior: Prior | None = None,
+        theta_constraint: Interval | None = None,
+        **kwargs: Any,
+    ) -> None:
+        order = order.tolist() if hasattr(order, "tolist") else order
+        dims = kwargs.get("ard_num_dims")
+        if isinstance(order, Sequence):
+            if dims not in (None, len(order)):
+                raise ValueError(f"order has {len(order)} entries, but ard_num_dims is {dims}.")
+            kwargs["ard_num_dims"], orders = len(order), tuple(order)
+        else:
+            orders = (order,) * (dims or 1)
+        if not orders or not all(isinstance(m, Integral) and m >= 0 for m in orders):
+            raise ValueError(f"order must hold integers of 0 or more, got {order}.")
+        if trend is not None and trend not in _TREND_DEGREES:
+            raise ValueError(f"trend must be None or one of {list(_TREND_DEGREES)}, got {trend!r}.")
+        super().__init__(**kwargs)
+        self.order = tuple(int(m) for m in orders)
+        self.generalized = generalized
+        self.trend = trend
+        self._declare_origin(origin)
+        constraint = Positive() if theta_constraint is None else theta_constraint
+        shape = (*self.batch_shape, sum(self._sizes))
+        self._declare("theta", shape, theta, 1.0, constraint, theta_prior)
+
+    @property
+    def _sizes(self) -> list[int]:
+        """How many entries of ``theta`` each input has."""
+        return [m + 2 if self.generalized else 1 for m in self.order]
+
+    def _features(self, x1: Tensor, x2: Tensor) -> Tensor:
+        """For each input, the terms that ``theta`` weights, except for the constant."""
+        first, second = x1 - self.origin.mT, x2 - self.origin.mT
+        orders = self.order * (first.shape[-2] // len(self.order))
+        terms = []
+        for a, b, order in zip(first.unbind(-2), second.unbind(-2), orders, strict=True):
+            if self.generalized:
+                terms += [(a * b) ** n / math.factorial(n) ** 2 for n in range(1, order + 1)]
+            terms.append(_integrated_brownian(a, b, order))
+        return torch.stack(terms, dim=-2)
+
+    def _from_features(self, features: Tensor) -> Tensor:
+        theta = self.theta.to(features.dtype)
+        if not self.generalized:
+            return reduce(torch.mul, (theta.unsqueeze(-1) * features).unbind(-2))
+        if len(set(self.order)) == 1:
+            theta = theta.unflatten(-1, (len(self.order), 1, -1))
+            terms = features.unflatten(-2, (-1, self.order[0] + 1))
+            factors = (theta[..., 1:] @ terms + theta[..., :1]).squeeze(-2).unbind(-2)
+            if self.trend is None:
+                return reduce(torch.mul, factors)
+            thetas = theta.expand(*theta.shape[:-3], len(factors), 1, -1).unbind(-3)
+            groups = terms.unbind(-3)
+        else:
+            thetas = theta.unsqueeze(-2).split(self._sizes, dim=-1)
+            groups = features.split([m + 1 for m in self.order], dim=-2)
+            factors = tuple(
+                (t[..., 1:] @ group + t[..., :1]).squeeze(-2)
+                for t, group in zip(thetas, groups, strict=True)
+            )
+        covariance = reduce(torch.mul, factors)
+        return covariance if self.trend is None else covariance - self._monomials(thetas, groups)
+
+    def _monomials(self, thetas: Sequence[Tensor], groups: Sequence[Tensor]) -> Tensor:
+        """The terms of the product whose total degree the trend covers."""
+        degree = _TREND_DEGREES[str(self.trend)]
+        zero = torch.zeros_like(thetas[0][..., 0])
+        by_degree = [zero + 1] + [zero] * degree
+        for theta, group in zip(thetas, groups, strict=True):
+            own = [theta[..., 0]]
+            own += [theta[..., n] * group[..., n - 1, :] for n in range(1, group.shape[-2])]
+            by_degree = [
+                reduce(torch.add, (by_degree[k - n] * own[n] for n in range(min(k + 1, len(own)))))
+                for k in range(degree + 1)
+            ]
+        return reduce(torch.add, by_degree)

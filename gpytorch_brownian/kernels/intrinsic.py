@@ -1,0 +1,104 @@
+"""Fields with stationary increments, which a variogram defines."""
+
+from abc import abstractmethod
+from typing import Any
+
+import torch
+from gpytorch.constraints import Interval
+from gpytorch.priors import Prior
+from torch import Tensor
+
+from ..common.constraints import ClosedInterval, ends_of
+from ..common.parameters import Value, parameter
+from ..numerics.safe import squared_distance
+from .base import PairwiseKernel
+
+
+class IntrinsicKernel(PairwiseKernel):
+    """``k(x, x') = constant + (V(x - origin) + V(x' - origin) - V(x - x')) / 2``.
+
+    Under a flat prior on a constant, every term but the last drops out. That *generalised*
+    covariance, ``-V / 2``, is what the features give and what the solver uses when it can.
+    """
+
+    has_lengthscale = True
+    p: Tensor = parameter("p")
+
+    def __init__(
+        self,
+        p: Value | None = None,
+        *,
+        constant: float = 1.0,
+        origin: Value = 0.0,
+        p_prior: Prior | None = None,
+        p_constraint: Interval | None = None,
+        **kwargs: Any,
+    ) -> None:
+        super().__init__(**kwargs)
+        if not 0 <= constant < float("inf"):
+            raise ValueError(f"constant is a variance and must be at least 0, got {constant}.")
+        p_constraint = ClosedInterval(1.0, 1.99) if p_constraint is None else p_constraint
+        low, high = ends_of(p_constraint)
+        if low < 0 or high > 2:
+            raise ValueError(f"p_constraint must stay within (0, 2), got {p_constraint}.")
+        self.constant = float(constant)
+        self._declare_origin(origin)
+        self._declare("p", (*self.batch_shape, 1), p, 1.5, p_constraint, p_prior)
+
+    @abstractmethod
+    def _variogram(self, h2: Tensor, dim: int) -> Tensor:
+        """``V`` at squared distances of shape ``... x N``."""
+
+    def variogram(self, h: Tensor, dim: int = 1) -> Tensor:
+        """The variance ``V`` of an increment over distances ``h``, measured in lengthscales.
+
+        Args:
+            h: Distances of any shape. For a batched kernel, the leading dimensions are its batch.
+            dim: The number of inputs.
+
+        Returns:
+            A tensor shaped like ``h``.
+        """
+        if dim < 1:
+            raise ValueError(f"dim must be at least 1, got {dim}.")
+        if not (torch.is_tensor(h) and h.is_floating_point()):
+            h = torch.as_tensor(h, dtype=self.dtype, device=self.device)
+        rank = len(self.batch_shape)
+        leading = h.shape[:rank] if h.dim() >= rank else ()
+        trailing = h.shape[len(leading) :]
+        values = self._variogram(h.square().reshape(*leading, trailing.numel()), dim)
+        return values.reshape(values.shape[:-1] + trailing)
+
+    def _features(self, x1: Tensor, x2: Tensor) -> Tensor:
+        return (x1 - x2).square()
+
+    def _from_features(self, features: Tensor) -> Tensor:
+        dim = features.shape[-2]
+        weights = self.lengthscale.pow(-2)
+        h2 = (weights.expand(*weights.shape[:-1], dim) @ features).squeeze(-2)
+        return self._variogram(h2, dim) * -0.5
+
+    def _scaled_distances(self, x1: Tensor, x2: Tensor, diag: bool) -> Tensor:
+        lengthscale = self.lengthscale
+        if diag:
+            return ((x1 - x2) / lengthscale).square().sum(-1)
+        # Centring keeps the rounding of the division small for inputs far from zero.
+        centre = x2[..., :1, :].detach() if x2.shape[-2] else 0.0
+        return squared_distance((x1 - centre) / lengthscale, (x2 - centre) / lengthscale).flatten(
+            -2
+        )
+
+    def _generalised_covariance(self, x1: Tensor, x2: Tensor) -> Tensor:
+        values = self._variogram(self._scaled_distances(x1, x2, False), x1.shape[-1]) * -0.5
+        return values.unflatten(-1, (x1.shape[-2], x2.shape[-2]))
+
+    def _covariance(self, x1: Tensor, x2: Tensor, diag: bool) -> Tensor:
+        between = self._scaled_distances(x1, x2, diag)
+        parts = [self._scaled_distances(x, self.origin, True) for x in (x1, x2)]
+        parts = [part.expand(*between.shape[:-1], -1) for part in parts] + [between]
+        values = self._variogram(torch.cat(parts, dim=-1), x1.shape[-1])
+        first, second, between = values.split([part.shape[-1] for part in parts], dim=-1)
+        if not diag:
+            first, second = first.unsqueeze(-1), second.unsqueeze(-2)
+            between = between.unflatten(-1, (x1.shape[-2], x2.shape[-2]))
+        return (first + second - between) / 2 + self.constant

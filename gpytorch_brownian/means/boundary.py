@@ -1,0 +1,106 @@
+"""A prior mean that meets known limits."""
+
+import math
+from collections.abc import Callable, Sequence
+
+import torch
+from gpytorch.constraints import Interval
+from gpytorch.means import Mean
+from gpytorch.priors import Prior
+from torch import Tensor
+
+from ..common.boundary import Boundary
+from ..common.boundary_distance import BoundaryDistance
+from ..common.constraints import ClosedInterval
+from ..common.inputs import Table, as_table, call_on_rows
+from ..common.parameters import ParameterModule, Value, parameter
+from ..numerics.safe import safe_log
+
+
+class BoundaryMean(ParameterModule, Mean):
+    """Tan's prior mean (3.5): a weighted average of a ``constant`` and the boundaries' values.
+
+    Boundary ``i`` has a weight proportional to ``alpha / d_i^2``, and the constant one proportional
+    to ``sum_i d_i^2`` (3.4). Where two boundaries meet they share the weight by their ``alpha``.
+    The mean takes inputs and gives outputs in the units in which the boundaries are stated.
+
+    Args:
+        boundaries: The known limits.
+        train_X: The design, which sets the unit of distance. Without it the unit is 1.
+        alpha: The starting value, in ``[1e-6, 100]``. By default, the paper's value for the design.
+        constant: The starting value of the constant, 0 by default.
+        shared: ``False`` gives each boundary its own ``alpha``.
+        transform: A function applied to the boundaries' values, if the model is fitted to
+            transformed outputs.
+        alpha_prior: A prior on ``alpha``.
+        alpha_constraint: Another range for ``alpha``.
+        batch_shape: The batch shape of the parameters.
+    """
+
+    alpha: Tensor = parameter("alpha")
+
+    def __init__(
+        self,
+        boundaries: Boundary | Sequence[Boundary],
+        train_X: Table | None = None,
+        *,
+        alpha: Value | None = None,
+        constant: Value = 0.0,
+        shared: bool = True,
+        transform: Callable[[Tensor], Tensor] | None = None,
+        alpha_prior: Prior | None = None,
+        alpha_constraint: Interval | None = None,
+        batch_shape: Sequence[int] = (),
+    ) -> None:
+        super().__init__()
+        self.batch_shape = torch.Size(batch_shape)
+        self.distance = BoundaryDistance(boundaries, train_X, self.batch_shape)
+        self.transform = transform
+        for boundary in self.boundaries:
+            if transform is None and not callable(boundary.value) and math.isinf(boundary.value):
+                raise ValueError(f"{boundary} diverges, so the outputs need a transform.")
+        size = 1 if shared else len(self.boundaries)
+        constraint = ClosedInterval(1e-6, 100.0) if alpha_constraint is None else alpha_constraint
+        self._declare("alpha", (*self.batch_shape, size), alpha, 0.1, constraint, alpha_prior)
+        self.raw_constant = torch.nn.Parameter(torch.zeros(self.batch_shape))
+        self.to(self.distance.unit)
+        self.constant = constant
+        if alpha is None and alpha_constraint is None and train_X is not None:
+            d2 = self.distance(as_table(train_X, "train_X", self.distance.unit))
+            balanced = d2.sum(-1).amin(-1) / d2.reciprocal().sum(-1).amin(-1)
+            self.alpha = balanced.clamp(1e-6, 100.0).unsqueeze(-1).expand_as(self.raw_alpha)
+
+    @property
+    def boundaries(self) -> tuple[Boundary, ...]:
+        return self.distance.boundaries
+
+    @property
+    def constant(self) -> Tensor:
+        """The value far from every boundary: the paper's ``a^0``."""
+        return self.raw_constant
+
+    @constant.setter
+    def constant(self, value: Value) -> None:
+        self.raw_constant.data.copy_(torch.as_tensor(value, dtype=torch.float64, device="cpu"))
+
+    def _parts(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        """The boundaries' share of the mean, and the weight of the constant: each ``... x n``."""
+        d2 = self.distance(x)
+        limits = self.alpha.log().unsqueeze(-2) - safe_log(d2)
+        free = safe_log(d2.sum(-1, keepdim=True)).expand(*limits.shape[:-1], 1)
+        weights = torch.cat([free, limits], dim=-1).softmax(-1)
+        values = torch.cat([self._value(boundary, x) for boundary in self.boundaries], dim=-1)
+        return (weights[..., 1:] * values).sum(-1), weights[..., 0]
+
+    def _value(self, boundary: Boundary, x: Tensor) -> Tensor:
+        if callable(boundary.value):
+            value = call_on_rows(boundary.value, x, f"the value of {boundary}")
+            if value.shape[-1] != 1:
+                raise ValueError(f"The value of {boundary} must be one number for each row.")
+        else:
+            value = torch.full_like(x[..., :1], boundary.value)
+        return value if self.transform is None else self.transform(value)
+
+    def forward(self, x: Tensor) -> Tensor:
+        known, weight = self._parts(x)
+        return known + weight * self.constant.unsqueeze(-1)
