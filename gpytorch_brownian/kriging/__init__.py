@@ -1,0 +1,1 @@
+"""The one solver: likelihood, posterior, weights, leave-one-out, and the optimiser."""

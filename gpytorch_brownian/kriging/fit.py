@@ -1,0 +1,220 @@
+"""Fit a process: screen many starts, then run L-BFGS-B from the best, all as one batch."""
+
+from collections.abc import Mapping, Sequence
+from contextlib import suppress
+from copy import deepcopy
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from botorch.optim.batched_lbfgs_b import fmin_l_bfgs_b_batched
+from torch import Tensor
+
+from ..common.batching import rebatch, slots
+from ..common.constraints import ends_of
+from ..common.progress import Progress
+from ..means import BoundaryMean
+from .objective import NUMERICAL_ERRORS, Evaluator, is_trusted
+from .process import AmplitudeMode, Problem, Process, noise_level
+from .search_space import Block, SearchSpace, blocks
+from .sites import Sites
+from .trend import Trend
+
+_CANDIDATES_PER_START = 6
+_SUBSAMPLE = 200  # Larger designs are searched on this many sites, and then refined.
+_FAILED = 1e6
+
+
+class Options(NamedTuple):
+    """How hard to search. ``starts`` are tried besides the current parameters."""
+
+    num_starts: int
+    max_iter: int
+    seed: int
+    progress: Progress
+    starts: Sequence[Mapping[str, float]] = ()
+
+
+class Result(NamedTuple):
+    """A fitted copy of the process, the members that no start could fit, and the last error."""
+
+    process: Process
+    failed: Tensor
+    error: Exception | None
+
+    def write_to(self, process: Process) -> None:
+        for target, source in zip(slots(process), slots(self.process), strict=True):
+            if target.tensor.requires_grad:
+                target.tensor.data.copy_(source.tensor.view_as(target.tensor))
+
+
+def fit_process(process: Process, sites: Sites, options: Options) -> Result:
+    """Find the best parameters of each member of the batch. ``process`` is left as it is."""
+    batch = sites.batch_shape
+    count = batch.numel()
+
+    def flat(tensor: Tensor) -> Tensor:
+        if tensor.shape[:-2].numel() > 1:
+            tensor = tensor.expand(*batch, -1, -1)
+        return tensor.reshape(tensor.shape[:-2].numel(), *tensor.shape[-2:])
+
+    process = deepcopy(process).to(sites.y.dtype)
+    rebatch(process, batch, lambda tensor: tensor.reshape(count, *tensor.shape[len(batch) :]))
+    sites = Sites._make(map(flat, sites))
+    sites = sites._replace(y=sites.y.expand(count, -1, -1))
+    found = list(blocks(process, sites))
+    members = torch.arange(count, device=sites.y.device)
+    if not found:
+        return Result(process, (members < 0).view(batch), None)
+
+    mode = _amplitude_mode(process, sites)
+    amplitude = constant = None
+    for block in found:
+        if block.slot.owner is process.covar_module and mode != "given":
+            amplitude = block
+        if isinstance(block.slot.owner, BoundaryMean) and block.slot.name == "raw_constant":
+            constant = block if block.slot.owner is process.mean_module else None
+    for solved in (constant, amplitude if mode == "profiled" else None):
+        if solved is not None:
+            solved.redundant = members.new_ones(1).bool()
+
+    def problem(size: int) -> Problem:
+        return process.problem(sites if size >= sites.size else sites.subsample(size)).map(flat)
+
+    sizes = _stages(process, sites, options)
+    stage = problem(sizes[0])
+    if mode == "relative":
+        assert amplitude is not None
+        amplitude.start = _relative_amplitude(process, stage, options)
+    space = SearchSpace(found)
+    evaluator = _evaluator(process, space, mode, constant is not None, stage)
+    position = _starts(evaluator, stage, options)
+    for size in sizes:
+        stage = stage if size == sizes[0] else problem(size)
+        position, loss = _descend(evaluator, stage, position, options)
+        loss, best = loss.min(0)
+        position = position[best, members].unsqueeze(0)
+
+    good = members[loss.isfinite()]
+    if len(good):
+        with torch.no_grad():
+            values = space.values(space.coordinates(position[0, good], good), good)
+            values = values.clamp(space.lowest[good], space.highest[good])
+            solved_for = [
+                evaluator.loss(stage, position[0, k], k) for k in good.split(evaluator.rows(stage))
+            ]
+        for block, value in zip(found, values.split(space.sizes, dim=-1), strict=True):
+            if block is amplitude:
+                value = torch.cat([part.amplitude for part in solved_for])
+            if block is constant:
+                value = torch.cat([part.constant for part in solved_for])  # type: ignore[misc]
+            _write(block, good, value)
+    return Result(process, ~loss.isfinite().view(batch), evaluator.last_error)
+
+
+def _write(block: Block, members: Tensor, value: Tensor) -> None:
+    value = value.reshape(-1, *block.slot.event_shape)
+    raw = value if block.constraint is None else block.constraint.inverse_transform(value)
+    block.slot.tensor.data[members] = raw
+
+
+def _amplitude_mode(process: Process, sites: Sites) -> AmplitudeMode:
+    kernel = process.covar_module
+    if not (
+        process.covariance().has_amplitude
+        and kernel.raw_outputscale.requires_grad
+        and ends_of(kernel.raw_outputscale_constraint) == (0.0, np.inf)
+        and not any(module is kernel for _, module, *_ in kernel.named_priors())
+    ):
+        return "given"
+    learned = noise_level(process.likelihood) is not None and sites.gain.any()
+    return "relative" if learned or sites.known.any() else "profiled"
+
+
+@torch.no_grad()
+def _relative_amplitude(process: Process, problem: Problem, options: Options) -> Tensor:
+    """Where the relative amplitude starts: at the model's own for a warm start, else at 1."""
+    if options.num_starts == 1:
+        with suppress(*NUMERICAL_ERRORS):
+            typical = process.typical_variance(problem)
+            return (process.covariance().amplitude(typical) * typical).reshape(-1, 1)
+    return problem.spread.square().reshape(-1, 1)
+
+
+def _stages(process: Process, sites: Sites, options: Options) -> list[int]:
+    """The numbers of sites on which to optimise in turn."""
+    terms = Trend(process.trend, sites).frame.shape[-1]
+    size = max(_SUBSAMPLE, 10 * sites.x.shape[-1], 3 * terms)
+    if options.num_starts == 1 or sites.size < 1.5 * size:
+        return [sites.size]
+    return [size, sites.size]
+
+
+def _evaluator(
+    process: Process, space: SearchSpace, mode: AmplitudeMode, constant: bool, problem: Problem
+) -> Evaluator:
+    """Stack the rows if the modules are ours, or give the same losses that way as one by one."""
+    stacked = Evaluator(process, space, mode, constant, stacked=True)
+    if is_trusted(process):
+        return stacked
+    alone = Evaluator(process, space, mode, constant, stacked=False)
+    rows = space.candidates(3, seed=0)[:, 0]
+    members = torch.zeros(len(rows), dtype=torch.long, device=rows.device)
+    try:
+        with torch.no_grad():
+            first, second = (e.loss(problem, rows, members).value for e in (stacked, alone))
+    except NUMERICAL_ERRORS:
+        return alone
+    return stacked if torch.allclose(first, second, rtol=1e-3, atol=1e-3) else alone
+
+
+def _starts(evaluator: Evaluator, problem: Problem, options: Options) -> Tensor:
+    """``starts x members x entries``: the current parameters, then the best of many others."""
+    space = evaluator.space
+    given = [space.current()] + [space.current(**start) for start in options.starts]
+    starts = torch.stack(given[: options.num_starts])
+    wanted = options.num_starts - len(starts)
+    if wanted == 0 or (space.box[0] == space.box[1]).all():
+        return starts
+    candidates = space.candidates(_CANDIDATES_PER_START * options.num_starts, options.seed)
+    members = torch.arange(candidates.shape[1], device=candidates.device)
+    losses, _ = evaluator(problem, candidates.flatten(0, 1), members.repeat(len(candidates)), False)
+    best = losses.view(len(candidates), -1).argsort(dim=0, stable=True)[:wanted]
+    return torch.cat([starts, candidates[best, members]])
+
+
+def _descend(
+    evaluator: Evaluator, problem: Problem, starts: Tensor, options: Options
+) -> tuple[Tensor, Tensor]:
+    """The best position that each start reaches, and its loss."""
+    members = torch.arange(starts.shape[1], device=starts.device).repeat(len(starts))
+    best = starts.flatten(0, 1).cpu().numpy().astype(np.float64)
+    lowest = np.full(len(best), np.inf)
+    # Per site, so that the first step and the tolerances do not depend on the design's size.
+    per_site = 1 / problem.size.expand(starts.shape[1], 1, 1).flatten()[members].cpu().numpy()
+
+    def loss(x: np.ndarray, batch_indices: list[int]) -> tuple[np.ndarray, np.ndarray]:
+        rows = np.asarray(batch_indices)
+        result = evaluator(problem, starts.new_tensor(x), members[members.new_tensor(rows)])
+        values, grads = (tensor.cpu().numpy().astype(np.float64) for tensor in result)
+        better = values < lowest[rows]
+        lowest[rows[better]], best[rows[better]] = values[better], x[better]
+        options.progress.advance()
+        fallback = np.minimum(lowest[rows] * per_site[rows] + 10, _FAILED)
+        values = np.where(np.isfinite(values), values * per_site[rows], fallback)
+        return values, grads * per_site[rows, None]
+
+    large = problem.sites.size > 1.5 * _SUBSAMPLE
+    fmin_l_bfgs_b_batched(
+        loss,
+        best.copy(),
+        bounds=list(zip(*(end.tolist() for end in evaluator.space.box), strict=True)),
+        maxcor=30,
+        factr=None,
+        ftol=1e-5 if large else 1e-8,
+        pgtol=1e-5,
+        maxiter=options.max_iter,
+        maxls=8,
+        pass_batch_indices=True,
+    )
+    return starts.new_tensor(best).view_as(starts), starts.new_tensor(lowest).view(starts.shape[:2])

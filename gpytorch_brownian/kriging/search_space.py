@@ -1,0 +1,269 @@
+"""The coordinates in which the optimiser moves the parameters, with their ranges and starts.
+
+A coordinate ``u`` gives the value ``shift + factor * exp(u)``, or ``shift + factor * u``. The factor
+carries the parameter's natural unit, so nothing here depends on the units of the data.
+"""
+
+import math
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from gpytorch.constraints import Interval
+from gpytorch.kernels import Kernel
+from torch import Tensor
+
+from ..common.batching import Slot, slots
+from ..kernels import (
+    BIPEXPKernel,
+    BoundaryScaleKernel,
+    FBFKernel,
+    GIBFKernel,
+    PowerExponentialKernel,
+)
+from ..kernels.intrinsic import IntrinsicKernel
+from ..means import BoundaryMean
+from ..numerics.safe import column_ranges, positive_or_one
+from . import priors
+from .covariance import inputs_seen
+from .process import Process
+from .sites import Sites
+
+_NU_MARGIN = 1e-6
+_FAR = 1e4
+
+
+@dataclass
+class Block:
+    """One parameter. Tensors broadcast to ``members x entries``."""
+
+    slot: Slot
+    factor: Tensor | float = 1.0
+    shift: Tensor | float = 0.0
+    log: bool = True
+    #: The range of the coordinate, before the parameter's constraint narrows it.
+    limits: tuple[float, float] = (-12.0, 12.0)
+    #: Starts lie within ``together`` of ``centre``, and each entry within ``apart`` of that.
+    #: Without a centre they lie about the current value.
+    centre: Tensor | float | None = 0.0
+    together: float = 1.0
+    apart: float = 0.0
+    #: The value to start from, if not the parameter's own.
+    start: Tensor | None = None
+    #: Entries that keep their value, because another parameter does the same job.
+    redundant: Tensor | None = None
+    #: The default prior: coordinates to a negative log density.
+    penalty: Callable[[Tensor], Tensor] | None = None
+
+    @property
+    def constraint(self) -> Interval | None:
+        return getattr(self.slot.owner, f"{self.slot.name}_constraint", None)
+
+    @property
+    def size(self) -> int:
+        return self.slot.event_shape.numel()
+
+    def value(self) -> Tensor:
+        raw = self.slot.tensor
+        return (raw if self.constraint is None else self.constraint.transform(raw)).reshape(
+            -1, self.size
+        )
+
+    def coordinate(self, value: Tensor) -> Tensor:
+        relative = (value - self.shift) / self.factor
+        return relative.clamp_min(1e-300).log() if self.log else relative
+
+    def allowed(self) -> tuple[Tensor, Tensor]:
+        """The lowest and highest value of the constraint. An open end moves slightly inward."""
+        value = self.value().detach()
+        if self.constraint is None:
+            return torch.full_like(value, -torch.inf), torch.full_like(value, torch.inf)
+        low, high = (end.to(value).expand(self.slot.tensor.shape) for end in self.constraint)
+        low, high = low.reshape(value.shape), high.reshape(value.shape)
+        if not self.constraint.enforced:
+            return low, high
+        width = (high - low).nan_to_num(posinf=0.0)
+        inward = [
+            (1e-6 * end.abs().nan_to_num(posinf=0.0)).maximum(1e-12 * width) for end in (low, high)
+        ]
+        return low + inward[0], high - inward[1]
+
+
+def _lengthscale(slot: Slot, x: Tensor) -> Block:
+    span = column_ranges(x)[1].reshape(-1, x.shape[-1])
+    factor = span if slot.event_shape.numel() == x.shape[-1] else span.mean(-1, keepdim=True)
+    # Distances grow like the square root of the dimension.
+    centre = math.log(0.5 * math.sqrt(x.shape[-1]))
+    # For a fractional Brownian field, a common factor is the same thing as the amplitude.
+    together = 0.0 if isinstance(slot.owner, FBFKernel) else 2.3
+    return Block(
+        slot,
+        factor,
+        limits=(-math.log(_FAR), math.log(_FAR)),
+        centre=centre,
+        together=together,
+        apart=0.7,
+        penalty=lambda u: priors.lengthscales(u - centre),
+    )
+
+
+def _theta(slot: Slot, x: Tensor, has_amplitude: bool) -> Block:
+    kernel = slot.owner
+    assert isinstance(kernel, GIBFKernel)
+    span = column_ranges(x)[1].reshape(-1, x.shape[-1])
+    span = span if len(kernel.order) == x.shape[-1] else span.mean(-1, keepdim=True)
+    layout = priors.ThetaLayout(kernel, x)
+    factor = span[:, layout.inputs] ** -layout.powers
+    first = layout.powers == 0 if kernel.generalized else torch.ones_like(layout.powers).bool()
+    return Block(
+        slot,
+        factor,
+        limits=(-20.0, 25.0),
+        centre=layout.centre,
+        together=3.0,
+        apart=1.0,
+        redundant=first if has_amplitude else None,
+        penalty=layout.penalty if kernel.generalized else None,
+    )
+
+
+def _below_two(slot: Slot, margin: float) -> Block:
+    """An exponent: near 2, the likelihood varies with the logarithm of the gap."""
+    lowest = math.log(max(margin, 1e-4) if slot.name == "raw_p" else margin)
+    low = max(lowest, -6.0)
+    return Block(
+        slot, -1.0, 2 + margin, limits=(lowest, 0.69), centre=low / 2, together=-low / 2 + 1
+    )
+
+
+def _unknown(slot: Slot, unit: Tensor | float) -> Block:
+    """A parameter of another package: logarithmic if it is positive, about its current value."""
+    block = Block(slot, centre=None)
+    value = block.value().detach()
+    if (block.allowed()[0] >= 0).all():
+        block.factor = positive_or_one(value)
+    else:
+        block.factor, block.shift, block.log = unit, value, False
+        block.limits, block.together = (-1e8, 1e8), 0.0
+    return block
+
+
+def blocks(process: Process, sites: Sites) -> Iterator[Block]:
+    """A block for each parameter that is learned."""
+
+    def flat(tensor: Tensor) -> Tensor:
+        return tensor.expand(*sites.batch_shape, -1, -1).reshape(-1, *tensor.shape[-2:])
+
+    spread = flat(sites.spread()).squeeze(-1)
+    x = sites.x.expand(*sites.batch_shape, -1, -1)
+    seen = {kernel: inputs for kernel, inputs, _ in inputs_seen(process.covar_module, x)}
+    outer = process.covar_module
+    has_amplitude = process.covariance().has_amplitude and outer.raw_outputscale.requires_grad
+    in_likelihood = set(process.likelihood.modules()) if process.likelihood else set()
+    for slot in slots(process):
+        owner, name = slot.owner, slot.name
+        if not slot.tensor.requires_grad:
+            continue
+        if name == "raw_lengthscale" and owner in seen:
+            block = _lengthscale(slot, seen[owner])
+        elif name == "raw_theta" and isinstance(owner, GIBFKernel):
+            block = _theta(slot, seen[owner], has_amplitude)
+        elif name == "raw_p" and isinstance(owner, IntrinsicKernel):
+            block = _below_two(slot, 0.0)
+        elif name == "raw_nu" and isinstance(owner, BIPEXPKernel | PowerExponentialKernel):
+            block = _below_two(slot, _NU_MARGIN)
+        elif name == "raw_outputscale":
+            block = Block(slot, spread.square(), limits=(-25.0, 25.0), together=1.5)
+        elif owner in in_likelihood:
+            gain = positive_or_one(flat(sites.average(sites.gain)).squeeze(-1))
+            block = Block(slot, spread.square() / gain, limits=(-25.0, 3.0), centre=-4.0)
+            block.together, block.penalty = 3.5, priors.noise
+        elif name == "raw_delta" and isinstance(owner, BoundaryScaleKernel):
+            block = Block(
+                slot, limits=(-16.0, 5.0), centre=-3.0, together=2.0, penalty=priors.delta
+            )
+        elif name == "raw_eta" and isinstance(owner, BoundaryScaleKernel):
+            block = Block(slot, penalty=priors.eta)
+        elif name == "raw_alpha" and isinstance(owner, BoundaryMean):
+            block = Block(slot, limits=(-20.0, 20.0), centre=None, together=2.0)
+        elif isinstance(owner, Kernel):
+            block = _unknown(slot, 1.0)
+        else:
+            unit = spread * flat(sites.scale).squeeze(-1)
+            if name == "weights" and slot.event_shape.numel() == sites.raw.shape[-1]:
+                unit = unit / flat(column_ranges(sites.raw)[1]).squeeze(-2)
+            block = _unknown(slot, unit)
+        if process.objective != "map" or _has_prior(slot):
+            block.penalty = None
+        yield block
+
+
+def _has_prior(slot: Slot) -> bool:
+    names = (slot.name + "_prior", slot.name.removeprefix("raw_") + "_prior")
+    return any(hasattr(slot.owner, name) for name in names)
+
+
+class SearchSpace:
+    """All blocks side by side, for a flat batch of members.
+
+    The optimiser wants one box for the whole batch, so each member's box is mapped onto the widest.
+    """
+
+    def __init__(self, found: list[Block]) -> None:
+        self.blocks = found
+        self.sizes = [block.size for block in found]
+        values = [block.value().detach() for block in found]
+
+        def joined(entry: Callable[[Block], Tensor | float]) -> Tensor:
+            parts = [torch.zeros_like(v) + entry(b) for b, v in zip(found, values, strict=True)]
+            return torch.cat(parts, dim=-1)
+
+        self.factor, self.shift = joined(lambda b: b.factor), joined(lambda b: b.shift)
+        self.log = joined(lambda b: b.log)[0] > 0
+        self.lowest, self.highest = (joined(lambda b, k=k: b.allowed()[k]) for k in (0, 1))  # type: ignore[misc]
+        ends = [joined(lambda b, k=k: b.coordinate(b.allowed()[k])) for k in (0, 1)]  # type: ignore[misc]
+        first, last = torch.minimum(*ends), torch.maximum(*ends)
+        low = joined(lambda b: b.limits[0]).clamp(first, last)
+        high = joined(lambda b: b.limits[1]).clamp(first, last)
+        current = joined(lambda b: b.coordinate(b.value().detach() if b.start is None else b.start))
+        fixed = joined(lambda b: 0.0 if b.redundant is None else b.redundant) > 0
+        low, high = current.where(fixed, low), current.where(fixed, high)
+        self.box = (low.amin(0), high.amax(0))
+        self._stretch = (high - low) / positive_or_one(self.box[1] - self.box[0])
+        self._origin = low - self._stretch * self.box[0]
+        self._current = current.clamp(low, high)
+        self._centre = joined(lambda b: torch.nan if b.centre is None else b.centre)
+        self._centre = self._centre.where(self._centre.isfinite(), self._current)
+
+    def position(self, coordinates: Tensor) -> Tensor:
+        """Where ``... x members x entries`` coordinates lie in the optimiser's box."""
+        return ((coordinates - self._origin) / positive_or_one(self._stretch)).clamp(*self.box)
+
+    def coordinates(self, position: Tensor, members: Tensor) -> Tensor:
+        return torch.addcmul(self._origin[members], self._stretch[members], position)
+
+    def values(self, coordinates: Tensor, members: Tensor) -> Tensor:
+        relative = torch.where(self.log, coordinates.clamp_max(700.0).exp(), coordinates)
+        return torch.addcmul(self.shift[members], self.factor[members], relative)
+
+    def current(self, **changes: float) -> Tensor:
+        """The present parameters as a start. ``changes`` sets some, in their natural units."""
+        parts = list(self._current.split(self.sizes, dim=-1))
+        for k, block in enumerate(self.blocks):
+            if (name := block.slot.name.removeprefix("raw_")) in changes:
+                parts[k] = torch.full_like(parts[k], math.log(changes[name]))
+        return self.position(torch.cat(parts, dim=-1))
+
+    def candidates(self, count: int, seed: int) -> Tensor:
+        """``count x members x entries`` starts from a Latin hypercube, the same for each member."""
+        generator = np.random.default_rng(seed)
+
+        def strata(columns: int) -> np.ndarray:
+            ranks = generator.random((count, columns)).argsort(0)
+            return 2 * (ranks + generator.random((count, columns))) / count - 1
+
+        offsets = np.hstack(
+            [b.together * strata(1) + b.apart * strata(b.size) for b in self.blocks]
+        )
+        return self.position(self._centre + self._centre.new_tensor(offsets).unsqueeze(1))

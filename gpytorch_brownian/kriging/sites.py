@@ -1,0 +1,97 @@
+"""The data as the solver sees it. Every tensor is ``batch x rows x columns``; batches broadcast."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..common.inputs import join_rows
+from ..numerics.replicates import sort_rows, take_rows
+
+
+class Points(NamedTuple):
+    """Inputs as the kernel sees them, and in the user's units for means and trends."""
+
+    x: Tensor
+    raw: Tensor
+
+    def map(self, fn: Callable[[Tensor], Tensor]) -> "Points":
+        return Points(fn(self.x), fn(self.raw))
+
+
+class Sites(NamedTuple):
+    """Observations on the model's scale, ``y = (user's value - offset) / scale``.
+
+    The noise variance is ``known + gain * level``, where the level is the likelihood's parameter.
+    ``active`` is 0 on rows that only pad a batch, and 1 elsewhere.
+    """
+
+    x: Tensor
+    raw: Tensor
+    y: Tensor
+    known: Tensor
+    gain: Tensor
+    active: Tensor
+    offset: Tensor
+    scale: Tensor
+
+    @property
+    def points(self) -> Points:
+        return Points(self.x, self.raw)
+
+    @property
+    def size(self) -> int:
+        return self.y.shape[-2]
+
+    @property
+    def batch_shape(self) -> torch.Size:
+        return torch.broadcast_shapes(*(tensor.shape[:-2] for tensor in self))
+
+    @property
+    def mask(self) -> Tensor | None:
+        """``active``, or ``None`` if it is all ones."""
+        return None if self.active.all() else self.active
+
+    def average(self, values: Tensor) -> Tensor:
+        """The mean over active rows."""
+        return (values * self.active).sum(-2, keepdim=True) / self.active.sum(-2, keepdim=True)
+
+    def spread(self) -> Tensor:
+        """The standard deviation of ``y``; if that is only rounding, its size or 1."""
+        level = self.average(self.y)
+        deviation = self.average((self.y - level).square()).sqrt()
+        size = (level + self.offset / self.scale).abs()
+        return torch.where(deviation > 1e-14 * size, deviation, torch.where(size > 0, size, 1.0))
+
+    def extend(self, other: "Sites") -> "Sites":
+        rows = map(join_rows, self[:-2], other[:-2])
+        return Sites._make([*rows, self.offset, self.scale])
+
+    def subsample(self, size: int) -> "Sites":
+        """``size`` of the active rows, chosen at random in a way that ignores the row order."""
+        order = sort_rows(self.x)
+        generator = torch.Generator().manual_seed(0)
+        keys = torch.rand(self.size, generator=generator, device="cpu").to(self.y)
+        keys = keys - take_rows(self.active, order).squeeze(-1)
+        index = take_rows(order.unsqueeze(-1), keys.argsort(-1)[..., :size]).squeeze(-1)
+        return Sites._make([*(take_rows(t, index) for t in self[:-2]), self.offset, self.scale])
+
+
+def fold(tensor: Tensor, rank: int) -> Tensor:
+    """Move all but the last ``rank`` batch dimensions into the rows.
+
+    Many small sets of points then share one solve, and no factor is copied for each set.
+    """
+    extra = tensor.dim() - 2 - rank
+    if extra <= 0:
+        return tensor
+    return tensor.flatten(0, extra - 1).movedim(0, -3).flatten(-3, -2)
+
+
+def unfold(tensor: Tensor, like: Tensor, rank: int) -> Tensor:
+    """Undo :func:`fold` on a result that has one row for each row of ``like``."""
+    extra = like.shape[: max(0, like.dim() - 2 - rank)]
+    if not extra:
+        return tensor
+    return tensor.unflatten(-2, (extra.numel(), like.shape[-2])).movedim(-3, 0).unflatten(0, extra)
