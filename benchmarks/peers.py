@@ -1,0 +1,97 @@
+"""Other packages' models, behind one interface: fit, and get back a function that predicts.
+
+Each sees inputs scaled to the unit cube. Settings that are not shown are the package's defaults.
+"""
+
+import warnings
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import torch
+from botorch.fit import fit_gpytorch_mll
+from botorch.models import SingleTaskGP
+from botorch.models.transforms import Normalize
+from gpytorch.mlls import ExactMarginalLogLikelihood
+from torch import Tensor
+
+Predict = Callable[[Tensor], tuple[Any, Any]]
+Method = Callable[[Tensor, Tensor], Predict]
+
+
+def predictor(model: Any) -> Predict:
+    @torch.no_grad()
+    def predict(X: Tensor) -> tuple[Tensor, Tensor]:
+        posterior = model.posterior(X)
+        return posterior.mean, posterior.variance
+
+    return predict
+
+
+def single_task_gp(X: Tensor, y: Tensor, **kwargs: Any) -> SingleTaskGP:
+    model = SingleTaskGP(X, y.view(len(X), -1), input_transform=Normalize(X.shape[-1]), **kwargs)
+    with warnings.catch_warnings(), torch.random.fork_rng():
+        warnings.simplefilter("ignore")
+        torch.manual_seed(0)
+        fit_gpytorch_mll(ExactMarginalLogLikelihood(model.likelihood, model))
+    return model
+
+
+def botorch(X: Tensor, y: Tensor) -> Predict:
+    return predictor(single_task_gp(X, y))
+
+
+def unit_cube(X: Tensor) -> Callable[[Tensor], np.ndarray]:
+    low, high = X.aminmax(dim=0)
+    return lambda Z: ((Z - low) / (high - low)).cpu().numpy()
+
+
+def smt(X: Tensor, y: Tensor) -> Predict:
+    from smt.surrogate_models import KRG
+
+    model, unit = KRG(print_global=False), unit_cube(X)
+    model.set_training_values(unit(X), y.cpu().numpy())
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        model.train()
+    return lambda Z: (model.predict_values(unit(Z)), model.predict_variances(unit(Z)))
+
+
+def libkriging(X: Tensor, y: Tensor, optim: str = "BFGS10") -> Predict:
+    import pylibkriging
+
+    unit = unit_cube(X)
+    model = pylibkriging.Kriging(y.cpu().numpy(), np.asfortranarray(unit(X)), "matern5_2", optim=optim)
+
+    def predict(Z: Tensor) -> tuple[np.ndarray, np.ndarray]:
+        mean, deviation, *_ = model.predict(np.asfortranarray(unit(Z)), True, False, False)
+        return mean, deviation**2
+
+    return predict
+
+
+def scikit_learn(X: Tensor, y: Tensor) -> Predict:
+    from sklearn.gaussian_process import GaussianProcessRegressor
+    from sklearn.gaussian_process.kernels import ConstantKernel, Matern
+
+    kernel, unit = ConstantKernel() * Matern(np.ones(X.shape[-1]), nu=2.5), unit_cube(X)
+    model = GaussianProcessRegressor(kernel, normalize_y=True, n_restarts_optimizer=4, random_state=0)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        model.fit(unit(X), y.cpu().numpy())
+
+    def predict(Z: Tensor) -> tuple[np.ndarray, np.ndarray]:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            mean, deviation = model.predict(unit(Z), return_std=True)
+        return mean, deviation**2
+
+    return predict
+
+
+PEERS: dict[str, Method] = {
+    "BoTorch": botorch,
+    "SMT": smt,
+    "libKriging": libkriging,
+    "scikit-learn": scikit_learn,
+}

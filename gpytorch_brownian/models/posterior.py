@@ -1,0 +1,94 @@
+"""Gaussian posteriors that are right in any units, and cheap at very many points."""
+
+from collections.abc import Callable
+from functools import cached_property
+from typing import Any
+
+import torch
+from gpytorch.distributions import MultitaskMultivariateNormal, MultivariateNormal
+from linear_operator.operators import (
+    BlockDiagLinearOperator,
+    DenseLinearOperator,
+    DiagLinearOperator,
+    LinearOperator,
+    TriangularLinearOperator,
+)
+from linear_operator.utils.errors import NotPSDError
+from torch import Tensor
+
+from ..common.inputs import outputs_from_batch
+from ..kriging.predictor import Moments
+
+
+class _Covariance(DenseLinearOperator):
+    """Factorises with a jitter relative to its own size, where GPyTorch's is absolute."""
+
+    def _cholesky(self, upper: bool | None = False) -> LinearOperator:
+        diagonal = self.tensor.detach().diagonal(dim1=-2, dim2=-1)
+        size = diagonal.amax(-1, keepdim=True).expand_as(diagonal) + torch.finfo(self.dtype).tiny
+        jitter = torch.zeros_like(size)
+        for exponent in range(-13, 3):
+            root, info = torch.linalg.cholesky_ex(self.tensor + torch.diag_embed(jitter))
+            if not info.any():
+                return TriangularLinearOperator(root.mT if upper else root, upper=bool(upper))
+            jitter = torch.where(info.unsqueeze(-1) > 0, size * 10.0**exponent, jitter)
+        raise NotPSDError("The posterior covariance is not positive semi-definite.")
+
+
+class _Unfloored:
+    """Variances without GPyTorch's floor of 1e-10, and a covariance that can wait until asked for."""
+
+    _variance: Tensor | None = None
+    _build: Callable[[], LinearOperator]
+
+    @cached_property
+    def _covar(self) -> LinearOperator:
+        return self._build()
+
+    @property
+    def variance(self) -> Tensor:
+        return super().variance if self._variance is None else self._variance  # type: ignore[misc]
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**{k: v for k, v in vars(self).items() if k != "_build"}, "_covar": self._covar}
+
+
+class _Normal(_Unfloored, MultivariateNormal):
+    pass
+
+
+class _MultitaskNormal(_Unfloored, MultitaskMultivariateNormal):
+    pass
+
+
+def normal(
+    moments: Moments, num_outputs: int, covariance: Callable[[], Tensor] | None = None
+) -> MultivariateNormal:
+    """The distribution of independent outputs, which are the moments' last batch dimension.
+
+    The moments hold the covariance; or the variances, if ``covariance`` can compute it later.
+    """
+    batch = torch.broadcast_shapes(moments.mean.shape[:-2], moments.spread.shape[:-2])
+    mean, spread = (part.expand(*batch, -1, -1) for part in moments)
+
+    def operator(matrix: Tensor) -> LinearOperator:
+        dense = _Covariance(matrix.expand(*batch, -1, -1))
+        return dense if num_outputs == 1 else BlockDiagLinearOperator(dense)
+
+    if covariance is None:
+        variance, first = spread.diagonal(dim1=-2, dim2=-1).unsqueeze(-1), operator(spread)
+    else:
+        variance = spread
+        first = DiagLinearOperator(spread.flatten(-2 if num_outputs == 1 else -3))
+    distribution: Any
+    if num_outputs == 1:
+        distribution = _Normal(mean.squeeze(-1).contiguous(), first)
+        distribution._variance = variance.squeeze(-1).contiguous()
+    else:
+        mean = outputs_from_batch(mean.contiguous(), num_outputs)
+        distribution = _MultitaskNormal(mean, first, interleaved=False)
+        distribution._variance = outputs_from_batch(variance, num_outputs).contiguous()
+    if covariance is not None:
+        del distribution._covar
+        distribution._build = lambda: operator(covariance())
+    return distribution

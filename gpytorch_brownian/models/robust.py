@@ -1,0 +1,156 @@
+"""Kriging that does not magnify the simulator's errors."""
+
+import math
+from typing import Any, Literal
+
+import torch
+from botorch.utils.types import DEFAULT
+from gpytorch.kernels import Kernel
+from gpytorch.means import Mean
+from torch import Tensor
+
+from ..common.inputs import Table, as_runs
+from ..kriging.predictor import KrigingPredictor, Predictor
+from ..kriging.process import Objective, Process
+from ..kriging.robust import BoundedPredictor, round_up
+from ..kriging.sites import Points
+from ..kriging.trend import TrendSpec
+from ..likelihoods.robust_nugget import Perturbation, RobustNuggetLikelihood, check_perturbation
+from ..numerics.safe import positive_or_one
+from .data import MAX_SITES
+from .design import Design
+from .kriging import KrigingGP
+
+
+class RobustKrigingGP(KrigingGP):
+    """Siem and den Hertog's robust kriging. Give exactly one of ``rho``, ``max_rc`` and ``max_mse``.
+
+    Use this when the simulator has numerical error and sites lie close together, so that
+    :meth:`rc_value` shows classical kriging magnifying that error.
+
+    With ``rho`` the parameters are fitted with that nugget, and the posterior is that of noisy data:
+    its variance is :meth:`mse` plus ``rho`` times the squared rc-value. With a bound the parameters
+    are classical kriging's, and the posterior variance is :meth:`mse` itself.
+
+    Args:
+        train_X: ``batch x n x d`` inputs.
+        train_Y: ``batch x n x m`` outputs.
+        train_Yvar: Known noise variances, apart from the errors guarded against.
+        rho: The weighted-sum method's weight on the squared rc-value: in the squared units of the
+            output for additive errors, and without units otherwise. ``"learn"`` estimates it.
+        max_rc: Problem (19): the smallest error whose rc-value is at most this at every point.
+        max_mse: Problem (28): the smallest rc-value whose error is at most this at every point.
+        perturbation: Whether the errors are ``"additive"`` or ``"multiplicative"``. The rc-value
+            of multiplicative errors has the units of the output.
+
+    The other arguments are those of :class:`KrigingGP`.
+    """
+
+    def __init__(
+        self,
+        train_X: Table,
+        train_Y: Table,
+        train_Yvar: Table | None = None,
+        *,
+        rho: float | Literal["learn"] | None = None,
+        max_rc: float | None = None,
+        max_mse: float | None = None,
+        perturbation: Perturbation = "additive",
+        covar_module: Kernel | None = None,
+        mean_module: Mean | None = None,
+        trend: TrendSpec = "constant",
+        objective: Objective = "map",
+        input_transform: Any = DEFAULT,
+        outcome_transform: Any = DEFAULT,
+        max_sites: int = MAX_SITES,
+    ) -> None:
+        given = {"rho": rho, "max_rc": max_rc, "max_mse": max_mse}
+        given = {name: value for name, value in given.items() if value is not None}
+        if len(given) != 1:
+            raise ValueError(f"Give exactly one of rho, max_rc and max_mse, got {list(given)}.")
+        ((name, value),) = given.items()
+        if rho != "learn" and (isinstance(value, str) or not 0 <= value < math.inf):  # type: ignore[operator]
+            raise ValueError(f"{name} must be finite and not negative, got {value!r}.")
+        check_perturbation(perturbation)
+        runs = as_runs(train_X, train_Y, train_Yvar)
+        likelihood = None
+        if rho:
+            with torch.device(runs.X.device):
+                likelihood = RobustNuggetLikelihood(None, perturbation, learn_rho=rho == "learn")
+            likelihood.to(runs.X).rho = 1.0 if rho == "learn" else rho
+        super().__init__(
+            *runs,
+            covar_module=covar_module,
+            mean_module=mean_module,
+            likelihood=likelihood,
+            trend=trend,
+            objective=objective,
+            input_transform=input_transform,
+            outcome_transform=outcome_transform,
+            max_sites=max_sites,
+        )
+        self.perturbation = perturbation
+        self._bounds = tuple(None if bound is None else float(bound) for bound in (max_rc, max_mse))
+        sites = self._design().sites
+        if rho == "learn":
+            start = 0.01 * sites.spread().square() / positive_or_one(sites.average(sites.gain))
+            self.likelihood.rho = start.squeeze(-1)
+        if max_rc is not None and trend == "constant":
+            self._check_feasible(max_rc)
+
+    @property
+    def max_rc(self) -> float | None:
+        """The bound on the rc-value, if there is one."""
+        return self._bounds[0]
+
+    @property
+    def max_mse(self) -> float | None:
+        """The bound on the mean squared error, if there is one."""
+        return self._bounds[1]
+
+    @property
+    def _perturbation(self) -> str:
+        return self.perturbation
+
+    def _check_feasible(self, max_rc: float) -> None:
+        """With a constant trend, the smallest rc-value is the same everywhere."""
+        design = self._design()
+        inverse = design.sites.active / self._penalty(design, self.perturbation)
+        smallest = inverse.nansum(-2).rsqrt().max().item()
+        if smallest > max_rc * (1 + 1e-9):
+            raise ValueError(
+                f"max_rc={max_rc:g} cannot be met by weights that sum to 1. "
+                f"The smallest bound that can is {round_up(smallest)}."
+            )
+
+    def _solve(self, processes: list[Process], design: Design) -> Predictor:
+        if self._bounds == (None, None):
+            return super()._solve(processes, design)
+        penalty = self._penalty(design, self.perturbation)
+        return BoundedPredictor(processes[0], design.sites, penalty, self.max_rc, self.max_mse)
+
+    def _describe(self, predictor: Predictor) -> dict[str, Any]:
+        bounds = {"max_rc": self.max_rc, "max_mse": self.max_mse}
+        bounds = {name: bound for name, bound in bounds.items() if bound is not None}
+        return {**super()._describe(predictor), "perturbation": self.perturbation, **bounds}
+
+    def mse(self, X: Table) -> Tensor:
+        """The paper's mean squared error: against the true surface, were the data free of error.
+
+        Returns:
+            One value for each row of ``X``, laid out like :meth:`rc_value`.
+        """
+        predictor = self._solved()[0]
+        assert isinstance(predictor, KrigingPredictor)
+        sites = predictor.sites
+
+        def error(points: Points) -> Tensor:
+            variance = predictor.predict(points, False).spread
+            if predictor.level is not None:
+                variance = variance - predictor.weights(points).square() @ (
+                    sites.gain * predictor.level
+                )
+            return variance.clamp_min(0) * sites.scale.square()
+
+        points = self._points(X, self._scaling())
+        return predictor.in_blocks(error, points).squeeze(-1).to(self._runs.Y.dtype)

@@ -1,0 +1,120 @@
+"""Between the user's units and the model's. Transforms are set once, from the first data."""
+
+from typing import Any
+
+import torch
+from botorch.exceptions import UnsupportedError
+from botorch.models.transforms.input import InputTransform, Normalize
+from botorch.models.transforms.outcome import ChainedOutcomeTransform, OutcomeTransform, Standardize
+from botorch.utils.types import DEFAULT
+from torch import Tensor
+
+from ..common.inputs import Runs, inputs_to_batch, outputs_to_batch, require
+from ..kriging.sites import Points
+from ..numerics.safe import column_ranges, positive_or_one, solve_dtype
+
+
+def data_bounds(X: Tensor) -> Tensor:
+    """The ``batch x 2 x d`` box around the inputs. A constant input gets a box all the same."""
+    low, span = column_ranges(X)
+    return torch.cat([low, torch.where(low + span > low, low + span, low + low.abs())], dim=-2)
+
+
+def fit_input_transform(transform: Any, X: Tensor) -> InputTransform | None:
+    if transform is DEFAULT:
+        transform = Normalize(X.shape[-1], bounds=data_bounds(X))
+    if transform is None:
+        return None
+    if not isinstance(transform, InputTransform):
+        raise TypeError(f"input_transform must be a BoTorch InputTransform, got {transform!r}.")
+    if any(parameter.requires_grad for parameter in transform.parameters()):
+        raise UnsupportedError(
+            f"{type(transform).__name__} has parameters to learn, which these models cannot fit. "
+            "Fix them with requires_grad_(False), or use the kernel in a SingleTaskGP."
+        )
+    with torch.no_grad():
+        transform.to(X).train()(X)
+    return transform.eval()
+
+
+def standardizer(Y: Tensor) -> Standardize:
+    """``Standardize`` without its floor, which would leave small outputs unscaled."""
+    size = Y.abs().amax(-2, keepdim=True)
+    constant = (
+        Y.amax(-2, keepdim=True) - Y.amin(-2, keepdim=True) <= 4 * torch.finfo(Y.dtype).eps * size
+    )
+    ramp = torch.linspace(-1, 1, Y.shape[-2], dtype=Y.dtype, device=Y.device).unsqueeze(-1)
+    transform = Standardize(Y.shape[-1], batch_shape=Y.shape[:-2], min_stdv=0.0)
+    transform(Y + constant * positive_or_one(size) * ramp * (Y.shape[-2] > 1))
+    return transform.eval()
+
+
+def fit_outcome_transform(transform: Any, runs: Runs, x: Tensor) -> OutcomeTransform | None:
+    if transform is DEFAULT:
+        return standardizer(runs.Y)
+    if transform is None:
+        return None
+    if not isinstance(transform, OutcomeTransform):
+        raise TypeError(f"outcome_transform must be a BoTorch OutcomeTransform, got {transform!r}.")
+    transform.to(runs.Y).train()(runs.Y, runs.Yvar, X=x)
+    return transform.eval()
+
+
+def split_outcome_transform(
+    transform: OutcomeTransform | None,
+) -> tuple[list[OutcomeTransform], Standardize | None]:
+    """The warps, which may be anything, and the final ``Standardize`` if there is one."""
+    steps: list[Any] = [] if transform is None else [transform]
+    if isinstance(transform, ChainedOutcomeTransform):
+        steps = list(transform.values())
+    return (steps[:-1], steps[-1]) if steps and type(steps[-1]) is Standardize else (steps, None)
+
+
+class Scaling:
+    """A model's transforms, giving tensors in the solver's layout and precision.
+
+    Attributes:
+        offset: What is subtracted from the warped outputs, as ``batch x [m x] 1 x 1``.
+        scale: What they are then divided by.
+    """
+
+    def __init__(
+        self,
+        input_transform: InputTransform | None,
+        outcome_transform: OutcomeTransform | None,
+        Y: Tensor,
+    ) -> None:
+        self.input_transform = input_transform
+        self.num_outputs, self.dtype = Y.shape[-1], solve_dtype(Y.device)
+        self.warps, affine = split_outcome_transform(outcome_transform)
+        ones = torch.ones_like(Y[..., :1, :], dtype=self.dtype)
+        self.offset = outputs_to_batch(0 * ones if affine is None else affine.means * ones)
+        self.scale = outputs_to_batch(ones if affine is None else affine.stdvs * ones)
+
+    def _layout(self, X: Tensor) -> Tensor:
+        return inputs_to_batch(X.to(self.dtype), self.num_outputs)
+
+    def training_inputs(self, X: Tensor) -> Tensor:
+        return X if self.input_transform is None else self.input_transform.preprocess_transform(X)
+
+    def points(self, X: Tensor, training: bool = False) -> Points:
+        if training or self.input_transform is None:
+            x = self.training_inputs(X)
+        else:
+            x = self.input_transform(X)
+        if x.shape[-2] != X.shape[-2]:  # The transform turns one point into many.
+            X = X.repeat_interleave(x.shape[-2] // X.shape[-2], dim=-2)
+        return Points(self._layout(x), self._layout(X.expand(*x.shape[:-1], -1)))
+
+    def warped(self, runs: Runs) -> tuple[Tensor, Tensor | None]:
+        """The outputs and their variances after the warps, in the solver's layout."""
+        Y, Yvar = runs.Y, runs.Yvar
+        for warp in self.warps:
+            Y, Yvar = warp(Y, Yvar, X=self.training_inputs(runs.X))
+            require(
+                Y.isfinite(), Y, f"The result of {type(warp).__name__} on the outputs", "finite"
+            )
+        return self.outputs(Y), None if Yvar is None else self.outputs(Yvar)
+
+    def outputs(self, Y: Tensor) -> Tensor:
+        return outputs_to_batch(Y.to(self.dtype))

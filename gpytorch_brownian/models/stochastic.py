@@ -1,0 +1,64 @@
+"""Stochastic kriging on raw replicates."""
+
+from typing import Any
+
+import torch
+from botorch.exceptions import UnsupportedError
+from botorch.utils.types import DEFAULT
+from gpytorch.kernels import Kernel
+from gpytorch.means import Mean
+
+from ..common.inputs import Table, as_runs
+from ..kernels import GIBFKernel
+from ..kriging.process import Objective
+from ..kriging.trend import TrendSpec
+from ..likelihoods.stochastic_kriging import VarianceMethod
+from .data import MAX_SITES
+from .kriging import KrigingGP
+
+
+class StochasticKrigingGP(KrigingGP):
+    """Kriging on the sites' means, with a noise that is estimated from the replicates.
+
+    Use this for a stochastic simulation whose noise differs from place to place. The cost follows
+    the number of distinct sites. ``posterior(X)`` describes the mean response, and
+    ``posterior(X, observation_noise=True)`` one new run. The noise is a function of the runs, so
+    conditioning on more of them updates it; fantasies leave it as it is.
+
+    Args:
+        train_X: ``batch x n x d`` inputs, one row for each replicate, in any order.
+        train_Y: ``batch x n x m`` outputs.
+        train_Yvar: Must be ``None``. Known variances belong in :class:`KrigingGP`.
+        method: ``"smoothed"`` or ``"plugin"``; see :class:`StochasticKrigingLikelihood`.
+        covar_module: Any GPyTorch kernel; by default GIBF of order 1 in each input.
+
+    The other arguments are those of :class:`KrigingGP`.
+    """
+
+    def __init__(
+        self,
+        train_X: Table,
+        train_Y: Table,
+        train_Yvar: Table | None = None,
+        *,
+        method: VarianceMethod = "smoothed",
+        covar_module: Kernel | None = None,
+        mean_module: Mean | None = None,
+        trend: TrendSpec = "constant",
+        objective: Objective = "map",
+        input_transform: Any = DEFAULT,
+        outcome_transform: Any = DEFAULT,
+        max_sites: int = MAX_SITES,
+    ) -> None:
+        runs = as_runs(train_X, train_Y, train_Yvar)
+        if train_Yvar is not None:
+            raise UnsupportedError(
+                "StochasticKrigingGP estimates the noise from replicates. "
+                "Pass a known train_Yvar to KrigingGP."
+            )
+        with torch.device(runs.X.device):
+            self._start(runs, str(method), input_transform, outcome_transform, max_sites)
+            self._assemble(runs, covar_module, mean_module, trend, objective)
+
+    def _default_kernel(self, dim: int) -> Kernel:
+        return GIBFKernel(1, ard_num_dims=dim)
