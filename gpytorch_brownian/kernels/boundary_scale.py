@@ -90,11 +90,14 @@ class BoundaryScaleKernel(BaseKernel):
         if train_X is not None:
             self.to(self.distance.unit)
 
+    def _rise(self, x: Tensor) -> Tensor:
+        """``G(d_i^2(x))``, as ``... x n x k``."""
+        d2, eta = self.distance(x), self.eta.unsqueeze(-2)
+        return safe_power(d2 if self.form == "power" else 1 - safe_power(1 - d2, eta), eta)
+
     def scale(self, x: Tensor) -> Tensor:
         """``s(x)``, as ``... x n``."""
-        d2, eta = self.distance(x), self.eta.unsqueeze(-2)
-        rise = safe_power(d2 if self.form == "power" else 1 - safe_power(1 - d2, eta), eta)
-        return reduce(torch.mul, (rise + self.delta.unsqueeze(-2)).unbind(-1))
+        return reduce(torch.mul, (self._rise(x) + self.delta.unsqueeze(-2)).unbind(-1))
 
     def _base_inputs(self, x: Tensor) -> Tensor:
         if self.base_bounds is None:

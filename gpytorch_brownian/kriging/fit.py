@@ -3,11 +3,13 @@
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from copy import deepcopy
+from functools import cache
 from typing import NamedTuple
 
 import numpy as np
 import torch
 from botorch.optim.batched_lbfgs_b import fmin_l_bfgs_b_batched
+from threadpoolctl import ThreadpoolController
 from torch import Tensor
 
 from ..common.batching import rebatch, slots
@@ -94,6 +96,11 @@ def fit_process(process: Process, sites: Sites, options: Options) -> Result:
         position, loss = _descend(evaluator, stage, position, options)
         loss, best = loss.min(0)
         position = position[best, members].unsqueeze(0)
+
+    if space.snaps.any():
+        snapped = space.box[0].where(space.snaps, position)
+        better = evaluator(stage, snapped[0], members, gradient=False)[0] <= loss
+        position = snapped.where(better.unsqueeze(-1), position)
 
     good = members[loss.isfinite()]
     if len(good):
@@ -183,6 +190,13 @@ def _starts(evaluator: Evaluator, problem: Problem, options: Options) -> Tensor:
     return torch.cat([starts, candidates[best, members]])
 
 
+@cache
+def _scipy_threads() -> ThreadpoolController:
+    """SciPy's own BLAS. Left alone, its idle threads compete with torch's on every iteration."""
+    pools = ThreadpoolController()
+    return pools.select(filepath=[p["filepath"] for p in pools.info() if "scipy" in p["filepath"]])
+
+
 def _descend(
     evaluator: Evaluator, problem: Problem, starts: Tensor, options: Options
 ) -> tuple[Tensor, Tensor]:
@@ -205,16 +219,17 @@ def _descend(
         return values, grads * per_site[rows, None]
 
     large = problem.sites.size > 1.5 * _SUBSAMPLE
-    fmin_l_bfgs_b_batched(
-        loss,
-        best.copy(),
-        bounds=list(zip(*(end.tolist() for end in evaluator.space.box), strict=True)),
-        maxcor=30,
-        factr=None,
-        ftol=1e-5 if large else 1e-8,
-        pgtol=1e-5,
-        maxiter=options.max_iter,
-        maxls=8,
-        pass_batch_indices=True,
-    )
+    with _scipy_threads().limit(limits=1):
+        fmin_l_bfgs_b_batched(
+            loss,
+            best.copy(),
+            bounds=list(zip(*(end.tolist() for end in evaluator.space.box), strict=True)),
+            maxcor=30,
+            factr=None,
+            ftol=1e-5 if large else 1e-8,
+            pgtol=1e-5,
+            maxiter=options.max_iter,
+            maxls=8,
+            pass_batch_indices=True,
+        )
     return starts.new_tensor(best).view_as(starts), starts.new_tensor(lowest).view(starts.shape[:2])

@@ -29,6 +29,12 @@ class Predictor(ABC):
     sites: Sites
     #: The likelihood's noise parameter, as ``batch x 1 x 1``.
     level: Tensor | None
+    #: The mean variance that was added to the diagonal against rounding, as ``batch x 1 x 1``.
+    nugget: Tensor
+
+    def noise(self) -> Tensor:
+        """The noise variance of each site."""
+        return self.sites.noise(self.level)
 
     @abstractmethod
     def predict(self, points: Points, joint: bool) -> Moments:
@@ -79,19 +85,15 @@ class KrigingPredictor(Predictor):
         frame = self.trend.frame
         gram = self.covariance.gram(sites.x)
         self._magnitude = self.covariance.magnitude(gram, frame.shape[-1] > 0)
-        noise = process.noise(sites) / self.amplitude
+        noise = self.noise() / self.amplitude
         self.system = system = KrigingSystem(gram, noise, self._magnitude, frame, sites.mask)
+        self.nugget = self.amplitude * system.relative_nugget * self._magnitude.mean(-2, True)
         self.rank = system.root.dim() - 2
         self.residual = (sites.y - process.prior_mean(sites.points, sites)) * sites.active
         rows = fold(self.residual.mT, self.rank)
         self._dual = unfold(system.finish(system.whiten(rows)), self.residual.mT, self.rank).mT
         self._on_frame = system.matrix @ frame
         self._coefficients = frame.mT @ self.residual - self._on_frame.mT @ self._dual
-
-    @property
-    def nugget(self) -> Tensor:
-        """The mean variance that was added to the diagonal, as ``batch x 1 x 1``."""
-        return self.amplitude * self.system.relative_nugget * self._magnitude.mean(-2, keepdim=True)
 
     def _project(self, points: Points) -> Projection:
         """In the folded layout."""

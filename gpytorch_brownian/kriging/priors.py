@@ -6,54 +6,57 @@ Each takes the logarithms of one parameter in its natural unit, ``... x entries`
 
 import math
 from collections.abc import Iterable
+from typing import Any
 
 import torch
-from gpytorch import Module
-from gpytorch.priors import Prior
 from torch import Tensor
 
 from ..kernels import GIBFKernel
 
-T = dict(
-    ls_sd=1.5,
-    ls_df=4.0,
-    ls_mean=2.0,
-    th_level=3.0,
-    th_in=2.0,
-    th_term=2.0,
-    th_own=1.5,
-    th_grow=2.0,
-    th_c=0.0,
-    th_dim=1.0,
-    eta=1.0,
-)
 
-
-def _student(z: Tensor, dof: float) -> Tensor:
-    return (z.square() / dof).log1p().sum(-1) * ((dof + 1) / 2)
+def _normal(z: Tensor) -> Tensor:
+    return z.square().sum(-1) / 2
 
 
 def lengthscales(u: Tensor) -> Tensor:
+    """The inputs are drawn toward a common level, with Student tails for those that are inert."""
     level = u.mean(-1, keepdim=True)
-    return (
-        _student((u - level) / T["ls_sd"], T["ls_df"]) + (level / T["ls_mean"]).square().sum(-1) / 2
-    )
+    return 2.5 * ((u - level) / 4).square().log1p().sum(-1) + _normal(level / 2)
+
+
+def boundary_lengthscales(u: Tensor) -> Tensor:
+    """Much firmer: a variance that shrinks toward the limits can mimic the surface's own shape.
+
+    The likelihood then sends lengthscales to infinity, and the intervals become far too narrow.
+    """
+    level = u.mean(-1, keepdim=True)
+    return _normal((u - level) / 1.5) + _normal(level / 0.5)
 
 
 def noise(u: Tensor) -> Tensor:
-    return ((u + 4) / 3).square().sum(-1) / 2
+    return _normal((u + 4) / 3)
 
 
 def delta(u: Tensor) -> Tensor:
-    return ((u + 5) / 3).square().sum(-1) / 2
+    return _normal((u + 5) / 3)
 
 
-def eta(u: Tensor) -> Tensor:
-    return (u / T["eta"]).square().sum(-1) / 2
+def near_one(u: Tensor) -> Tensor:
+    """For ``alpha`` and ``eta``. A vanishing ``alpha`` would let the mean ignore a limit."""
+    return _normal(u)
 
 
 class ThetaLayout:
-    """What each entry of a GIBF kernel's ``theta`` stands for, and their joint prior."""
+    """What each entry of a GIBF kernel's ``theta`` stands for, and their joint prior.
+
+    Relative to its input's constant term, ``log theta`` is a common level, plus the input's own,
+    plus a random walk over the terms that is partly shared between the inputs.
+
+    Attributes:
+        inputs: The input of each entry.
+        powers: The power of that input's unit which the entry multiplies.
+        centre: The prior mean.
+    """
 
     def __init__(self, kernel: GIBFKernel, x: Tensor) -> None:
         entries = [
@@ -63,37 +66,28 @@ class ThetaLayout:
         ]
         self.inputs, term, order = torch.tensor(entries, device=x.device).unbind(-1)
         self.powers = (2 * term - (term > order).long()).to(x.dtype)
-        self.centre = (
-            (term - 1) * T["th_grow"] + T["th_c"] - T["th_dim"] * math.log(x.shape[-1])
-        ).to(x.dtype) * (term > 0)
+        # The more inputs there are, the less each is expected to interact with the others.
+        self.centre = (2 * term.to(x.dtype) - 3.5 - math.log(x.shape[-1])) * (term > 0)
+        if not kernel.generalized:
+            return
         free = (term > 0).nonzero().squeeze(-1)
-        inputs, term = self.inputs[free], term[free].to(x.dtype)
+        inputs, term = self.inputs[free], term[free]
         same_input = (inputs[:, None] == inputs).to(x.dtype)
-        walk = torch.minimum(term[:, None], term) - 1
-        covariance = T["th_level"] ** 2 + T["th_in"] ** 2 * same_input
-        covariance = covariance + walk * (T["th_term"] ** 2 + T["th_own"] ** 2 * same_input)
-        # Each theta counts relative to the constant term of its input.
-        contrast = torch.eye(len(entries), dtype=x.dtype, device=x.device)
-        contrast = (
-            contrast[free] - contrast[free - term.long()] * kernel.generalized
-            if kernel.generalized
-            else contrast
-        )
-        self._whitener = torch.linalg.solve_triangular(
-            torch.linalg.cholesky(covariance), contrast, upper=False
-        ).mT
+        steps = torch.minimum(term[:, None], term) - 1
+        covariance = 3.0**2 + 3.0**2 * same_input + steps * (2.0**2 + 1.5**2 * same_input)
+        identity = torch.eye(len(entries), dtype=x.dtype, device=x.device)
+        contrasts, root = identity[free] - identity[free - term], torch.linalg.cholesky(covariance)
+        self._whitener = torch.linalg.solve_triangular(root, contrasts, upper=False).mT
 
     def penalty(self, u: Tensor) -> Tensor:
-        return ((u - self.centre) @ self._whitener).square().sum(-1) / 2
+        return _normal((u - self.centre) @ self._whitener.to(u.dtype))
 
 
-def registered(
-    found: Iterable[tuple[str, Module, Prior, object, object]], rank: int
-) -> Tensor | float:
+def registered(named_priors: Iterable[tuple[Any, ...]], rank: int) -> Tensor | float:
     """The negative log density of the user's own priors, for each member of the batch."""
     total: Tensor | float = 0.0
-    for name, module, prior, read, _ in found:
-        value = read(module)  # type: ignore[operator]
+    for name, module, prior, read, _ in named_priors:
+        value = read(module)
         density = prior.log_prob(value)
         if density.numel() > value.numel():
             raise ValueError(f"{name} has a batch shape. Give all members of a batch one prior.")

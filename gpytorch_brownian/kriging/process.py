@@ -99,10 +99,6 @@ class Process(gpytorch.Module):
             return (self.mean_module(points.raw).unsqueeze(-1) - sites.offset) / sites.scale
         return 0.0 if self.has_constant else -sites.offset / sites.scale
 
-    def noise(self, sites: Sites) -> Tensor:
-        level = noise_level(self.likelihood)
-        return sites.known if level is None else sites.known + sites.gain * level
-
     def problem(self, sites: Sites) -> Problem:
         trend, size = Trend(self.trend, sites), sites.active.sum(-2, keepdim=True)
         pairs = self.covariance(for_loss=True).pairs(sites.x)
@@ -126,7 +122,7 @@ class Process(gpytorch.Module):
         covariance = self.covariance(for_loss=True)
         gram = covariance.gram(sites.x, problem.pairs)
         magnitude = covariance.magnitude(gram, frame.shape[-1] > 0)
-        noise = self.noise(sites)
+        noise = sites.noise(noise_level(self.likelihood))
         if mode != "profiled":
             amplitude = covariance.amplitude(gram)
             if mode == "relative":

@@ -196,7 +196,7 @@ class BoundedPredictor(KrigingPredictor):
             site = self.sites.points.map(lambda tensor, i=i: tensor[..., i : i + 1, :])  # type: ignore[misc]
             results.append(predictor.predict(site, False))
         mean, variance = (torch.cat(part, dim=-2) for part in zip(*results, strict=True))
-        return Moments(mean, variance + self.process.noise(self.sites))
+        return Moments(mean, variance + self.noise())
 
 
 def round_up(value: float) -> str:

@@ -53,6 +53,8 @@ class Block:
     start: Tensor | None = None
     #: Entries that keep their value, because another parameter does the same job.
     redundant: Tensor | None = None
+    #: Whether the loss flattens toward the lower limit, so that the optimiser stops short of it.
+    snaps: bool = False
     #: The default prior: coordinates to a negative log density.
     penalty: Callable[[Tensor], Tensor] | None = None
 
@@ -90,7 +92,7 @@ class Block:
         return low + inward[0], high - inward[1]
 
 
-def _lengthscale(slot: Slot, x: Tensor) -> Block:
+def _lengthscale(slot: Slot, x: Tensor, prior: Callable[[Tensor], Tensor]) -> Block:
     span = column_ranges(x)[1].reshape(-1, x.shape[-1])
     factor = span if slot.event_shape.numel() == x.shape[-1] else span.mean(-1, keepdim=True)
     # Distances grow like the square root of the dimension.
@@ -104,7 +106,7 @@ def _lengthscale(slot: Slot, x: Tensor) -> Block:
         centre=centre,
         together=together,
         apart=0.7,
-        penalty=lambda u: priors.lengthscales(u - centre),
+        penalty=lambda u: prior(u - centre),
     )
 
 
@@ -128,13 +130,12 @@ def _theta(slot: Slot, x: Tensor, has_amplitude: bool) -> Block:
     )
 
 
-def _below_two(slot: Slot, margin: float) -> Block:
+def _below_two(slot: Slot) -> Block:
     """An exponent: near 2, the likelihood varies with the logarithm of the gap."""
-    lowest = math.log(max(margin, 1e-4) if slot.name == "raw_p" else margin)
-    low = max(lowest, -6.0)
-    return Block(
-        slot, -1.0, 2 + margin, limits=(lowest, 0.69), centre=low / 2, together=-low / 2 + 1
-    )
+    if slot.name == "raw_p":
+        return Block(slot, -1.0, 2.0, limits=(math.log(1e-4), 0.69), centre=-2.0, together=3.0)
+    limits = (math.log(_NU_MARGIN), 0.69)
+    return Block(slot, -1.0, 2 + _NU_MARGIN, limits=limits, centre=-8.0, together=10.0, snaps=True)
 
 
 def _unknown(slot: Slot, unit: Tensor | float) -> Block:
@@ -160,19 +161,19 @@ def blocks(process: Process, sites: Sites) -> Iterator[Block]:
     seen = {kernel: inputs for kernel, inputs, _ in inputs_seen(process.covar_module, x)}
     outer = process.covar_module
     has_amplitude = process.covariance().has_amplitude and outer.raw_outputscale.requires_grad
+    has_limits = any(isinstance(kernel, BoundaryScaleKernel) for kernel in seen)
     in_likelihood = set(process.likelihood.modules()) if process.likelihood else set()
     for slot in slots(process):
         owner, name = slot.owner, slot.name
         if not slot.tensor.requires_grad:
             continue
         if name == "raw_lengthscale" and owner in seen:
-            block = _lengthscale(slot, seen[owner])
+            prior = priors.boundary_lengthscales if has_limits else priors.lengthscales
+            block = _lengthscale(slot, seen[owner], prior)
         elif name == "raw_theta" and isinstance(owner, GIBFKernel):
             block = _theta(slot, seen[owner], has_amplitude)
-        elif name == "raw_p" and isinstance(owner, IntrinsicKernel):
-            block = _below_two(slot, 0.0)
-        elif name == "raw_nu" and isinstance(owner, BIPEXPKernel | PowerExponentialKernel):
-            block = _below_two(slot, _NU_MARGIN)
+        elif name == "raw_p" and isinstance(owner, IntrinsicKernel) or name == "raw_nu" and isinstance(owner, BIPEXPKernel | PowerExponentialKernel):
+            block = _below_two(slot)
         elif name == "raw_outputscale":
             block = Block(slot, spread.square(), limits=(-25.0, 25.0), together=1.5)
         elif owner in in_likelihood:
@@ -184,9 +185,11 @@ def blocks(process: Process, sites: Sites) -> Iterator[Block]:
                 slot, limits=(-16.0, 5.0), centre=-3.0, together=2.0, penalty=priors.delta
             )
         elif name == "raw_eta" and isinstance(owner, BoundaryScaleKernel):
-            block = Block(slot, penalty=priors.eta)
+            block = Block(slot, penalty=priors.near_one)
         elif name == "raw_alpha" and isinstance(owner, BoundaryMean):
-            block = Block(slot, limits=(-20.0, 20.0), centre=None, together=2.0)
+            block = Block(
+                slot, limits=(-20.0, 20.0), centre=None, together=2.0, penalty=priors.near_one
+            )
         elif isinstance(owner, Kernel):
             block = _unknown(slot, 1.0)
         else:
@@ -220,6 +223,7 @@ class SearchSpace:
             return torch.cat(parts, dim=-1)
 
         self.factor, self.shift = joined(lambda b: b.factor), joined(lambda b: b.shift)
+        self.snaps = joined(lambda b: b.snaps)[0] > 0
         self.log = joined(lambda b: b.log)[0] > 0
         self.lowest, self.highest = (joined(lambda b, k=k: b.allowed()[k]) for k in (0, 1))  # type: ignore[misc]
         ends = [joined(lambda b, k=k: b.coordinate(b.allowed()[k])) for k in (0, 1)]  # type: ignore[misc]

@@ -53,6 +53,9 @@ class Sites(NamedTuple):
         """``active``, or ``None`` if it is all ones."""
         return None if self.active.all() else self.active
 
+    def noise(self, level: Tensor | None) -> Tensor:
+        return self.known if level is None else self.known + self.gain * level
+
     def average(self, values: Tensor) -> Tensor:
         """The mean over active rows."""
         return (values * self.active).sum(-2, keepdim=True) / self.active.sum(-2, keepdim=True)

@@ -14,7 +14,8 @@ from torch.autograd.function import once_differentiable
 
 from ..numerics.cholesky import cholesky_inverse
 
-_NUGGET_PER_SITE = 10.0  # In units of the rounding error of an entry.
+# Rounding perturbs the eigenvalues by a few eps sqrt(n). The nugget is this many times eps sqrt(n).
+_NUGGET = 20.0
 _NUGGET_GROWTH = 30.0
 _TRIES = 6
 
@@ -61,7 +62,7 @@ class KrigingSystem:
         n = covariance.shape[-1]
         self.pad = (magnitude + noise).detach().mean(-2, keepdim=True)
         self.relative_nugget = torch.full_like(
-            self.pad, _NUGGET_PER_SITE * n * torch.finfo(covariance.dtype).eps
+            self.pad, _NUGGET * n**0.5 * torch.finfo(covariance.dtype).eps
         )
         if mask is not None:
             covariance = covariance * (mask * mask.mT)

@@ -18,10 +18,16 @@ def log_gamma(z: Tensor) -> Tensor:
     if not z.is_complex():
         return torch.lgamma(z)
     w = z + _SHIFT
-    rising = z / w
+    inverse = w.reciprocal()
+    rising, series, step = z * inverse, torch.zeros_like(w), inverse.square()
     for k in range(1, _SHIFT):
-        rising = rising * (z + k) / w
-    series = torch.zeros_like(w)
+        rising = rising * (z + k) * inverse
     for coefficient in _STIRLING:
-        series = series / (w * w) + coefficient
-    return (z - 0.5) * w.log() - w + 0.5 * math.log(2 * math.pi) + series / w - rising.log()
+        series = series * step + coefficient
+    return (z - 0.5) * _log(w) - w + math.log(2 * math.pi) / 2 + series * inverse - _log(rising)
+
+
+def _log(z: Tensor) -> Tensor:
+    """Several times faster than torch's complex logarithm."""
+    real, imag = z.real.contiguous(), z.imag.contiguous()
+    return torch.complex((real.square() + imag.square()).log() / 2, imag.atan2(real))

@@ -97,12 +97,17 @@ def profile(field: type[BaseField], log_u: Tensor, p: Tensor, nu: Tensor, dim: i
         gammas = log_gamma(-s / 2) + log_gamma((s - p) / 2) - log_gamma((dim + s) / 2)
         constant = math.lgamma(dim / 2) - log_gamma(1 - p / 2)
         transform = -p / 4 * (gammas + constant + moment(s)).exp()
+        if at.dim() == 1 and transform.shape[:-1].numel() > _BLOCK:
+            angles = nodes[:, None] * at
+            return (transform.real @ angles.cos() - transform.imag @ angles.sin()) * (
+                _STEP / math.pi
+            )
         # exp(i t log u) factors over the two indices of a node, which saves memory.
         inner = (1j * at[..., None] * fine).exp() @ transform.unflatten(-1, (_BLOCK, _BLOCK)).mT
         return (inner * (1j * at[..., None] * coarse).exp()).real.sum(-1) * (_STEP / math.pi)
 
     near = log_u.clamp(_SMALLEST_LOG, 0.0)
-    line = (dim + p + field.roughness(nu)).detach().clamp_max(4.0) - 0.5
+    line = (dim + p + field.roughness(nu).amin()).detach().clamp_max(4.0) - 0.5
     curvature = p / dim * moment(torch.full_like(p, 2.0)).exp()
     below = curvature * torch.sigmoid((line - 2) * _PERIOD)
     below = below + ((line - 2) * near).exp() * integral(line, near)

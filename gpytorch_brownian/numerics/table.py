@@ -4,7 +4,7 @@ The table holds the profile of :mod:`.quadrature` as polynomial pieces in
 ``log u / (4 + |log u|)``. That variable is bounded, so the table spans every distance.
 
 A table belongs to one ``(p, nu)``. Over their default ranges it is itself interpolated, from an
-*atlas* of tables on a Chebyshev grid, which makes a new table one matrix product. The atlas depends
+*atlas* of tables on a Chebyshev grid, which makes a new table two small matrix products. The atlas depends
 on the field and the dimension alone, so nothing that is cached can go stale.
 """
 
@@ -26,6 +26,7 @@ _KNEE = 4.0
 _HALF = 64  # Pieces on each side of u = 1.
 _TERMS = 8
 _ATLAS_TERMS = 22
+_ATLAS_RANK = 48
 
 
 def _chebyshev_angles(count: int, like: Tensor) -> Tensor:
@@ -49,7 +50,8 @@ def build_table(field: type[BaseField], p: Tensor, nu: Tensor, dim: int) -> Tens
     level = values.mean(-2, keepdim=True)
     rest = torch.linalg.inv_ex(torch.linalg.vander(nodes)).inverse @ (values - level)
     coefficients = torch.cat([rest[..., :1, :] + level, rest[..., 1:, :]], dim=-2).flatten(-2)
-    return torch.cat([coefficients, (-2 * log_radius(field, nu, dim)).exp()], dim=-1).to(dtype)
+    scale = (-2 * log_radius(field, nu, dim)).exp().expand(*coefficients.shape[:-1], 1)
+    return torch.cat([coefficients, scale], dim=-1).to(dtype)
 
 
 def _atlas_box(field: type[BaseField]) -> tuple[tuple[float, float], tuple[float, float]]:
@@ -58,17 +60,22 @@ def _atlas_box(field: type[BaseField]) -> tuple[tuple[float, float], tuple[float
     return (1.495, 0.505), ((low + high) / 2, (high - low) / 2 + 0.02)
 
 
-@lru_cache(maxsize=32)
-def _atlas(field: type[BaseField], dim: int, dtype: torch.dtype, device: torch.device) -> Tensor:
+@lru_cache(maxsize=64)
+def _atlas(
+    field: type[BaseField], dim: int, dtype: torch.dtype, device: torch.device
+) -> tuple[Tensor, Tensor]:
+    """The tables' Chebyshev coefficients in ``(p, log nu)``, as the product of two thin matrices."""
     with torch.inference_mode(False), torch.no_grad():
         angles = _chebyshev_angles(_ATLAS_TERMS, torch.empty(0, dtype=torch.float64, device="cpu"))
         ps, log_nus = (centre + half * angles.cos() for centre, half in _atlas_box(field))
-        nus = log_nus.exp()[:, None]
-        tables = torch.stack([build_table(field, p.expand_as(nus), nus, dim) for p in ps])
+        tables = build_table(field, ps[:, None, None], log_nus.exp()[:, None], dim)
         degrees = torch.arange(_ATLAS_TERMS, device="cpu")
         analysis = torch.linalg.inv((angles[:, None] * degrees).cos())
-        atlas = torch.einsum("ai,bj,ijt->abt", analysis, analysis, tables)
-        return atlas.flatten(0, 1).contiguous().to(dtype=dtype, device=device)
+        atlas = torch.einsum("ai,bj,ijt->abt", analysis, analysis, tables).flatten(0, 1)
+        # The pieces' levels and the radius span the rest, to rounding.
+        levels = torch.cat([atlas[:, : 2 * _HALF], atlas[:, -1:] / atlas[0, -1]], dim=-1)
+        left = torch.linalg.svd(levels, full_matrices=False).U[:, :_ATLAS_RANK].contiguous()
+        return left.to(device, dtype), (left.mT @ atlas).to(device, dtype)
 
 
 def table_from_atlas(field: type[BaseField], p: Tensor, nu: Tensor, dim: int) -> Tensor:
@@ -78,7 +85,8 @@ def table_from_atlas(field: type[BaseField], p: Tensor, nu: Tensor, dim: int) ->
     where = torch.stack([(p - p_centre) / p_half, (nu.log() - nu_centre) / nu_half], dim=-2)
     in_p, in_nu = (where.acos() * degrees).cos().unbind(-2)
     basis = (in_p.unsqueeze(-1) * in_nu.unsqueeze(-2)).flatten(-2)
-    return basis @ _atlas(field, dim, p.dtype, p.device)
+    left, right = _atlas(field, dim, p.dtype, p.device)
+    return basis @ left @ right
 
 
 class _Lookup(torch.autograd.Function):

@@ -1,0 +1,11 @@
+"""Sobol points that leave the global random state and the default device alone."""
+
+import torch
+from torch import Tensor
+
+
+def sobol(count: int, like: Tensor, seed: int) -> Tensor:
+    """The first ``count`` scrambled points in the unit cube, with the columns of ``like``."""
+    with torch.device("cpu"):
+        engine = torch.quasirandom.SobolEngine(like.shape[-1], scramble=True, seed=seed)
+        return engine.draw(count, dtype=torch.float64).to(like)
