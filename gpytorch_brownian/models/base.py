@@ -11,7 +11,7 @@ from botorch.acquisition.objective import PosteriorTransform
 from botorch.exceptions import UnsupportedError
 from botorch.models.model import FantasizeMixin
 from botorch.models.utils import fantasize as fantasize_flag
-from botorch.posteriors import GPyTorchPosterior, Posterior
+from botorch.posteriors import GPyTorchPosterior, Posterior, TransformedPosterior
 from botorch.sampling import MCSampler
 from gpytorch.mlls import ExactMarginalLogLikelihood, MarginalLogLikelihood
 from torch import Tensor
@@ -161,16 +161,19 @@ class SurrogateModel(DataModel, FantasizeMixin):
 
     # Predicting.
 
-    def _solved(self) -> tuple[Predictor, Design]:
-        """The factorised model, from frozen copies of the modules in the solver's precision."""
+    def _frozen(self) -> list[Process]:
+        """Copies of the processes in the solver's precision, which later changes do not reach."""
 
         def freeze() -> list[Process]:
             dtype = self._scaling().dtype
             return [deepcopy(p).to(dtype).requires_grad_(False).eval() for p in self._processes()]
 
+        return self._cached("frozen", [self], freeze)
+
+    def _solved(self) -> tuple[Predictor, Design]:
         def solve() -> tuple[Predictor, Design]:
             design = self._design()
-            return self._solve(self._cached("frozen", [self], freeze), design), design
+            return self._solve(self._frozen(), design), design
 
         tracked = any(t is not None and t.requires_grad for runs in self._imagined for t in runs)
         if tracked and torch.is_grad_enabled():
@@ -263,6 +266,18 @@ class SurrogateModel(DataModel, FantasizeMixin):
             posterior = warp.untransform_posterior(posterior, X=x)
         return posterior if posterior_transform is None else posterior_transform(posterior, X=x)
 
+    @torch.no_grad()
+    def _interval(self, X: Tensor, z: float, noise: bool) -> tuple[Tensor, Tensor, Tensor]:
+        """The prediction, and the quantiles ``z`` standard deviations either side of the Gaussian."""
+        posterior: Any = self.posterior(X, observation_noise=noise)
+        inner, warps = posterior, []
+        while isinstance(inner, TransformedPosterior):
+            inner, warps = inner._posterior, [inner.sample_transform, *warps]
+        ends = [inner.mean + sign * z * inner.variance.sqrt() for sign in (-1, 1)]
+        for warp in warps:
+            ends = [warp(end) for end in ends]
+        return posterior.mean, torch.minimum(*ends), torch.maximum(*ends)
+
     def fantasize(
         self, X: Tensor, sampler: MCSampler, observation_noise: Tensor | None = None, **kwargs: Any
     ) -> Self:
@@ -278,9 +293,13 @@ class SurrogateModel(DataModel, FantasizeMixin):
             raise UnsupportedError("observation_noise needs an affine outcome transform.")
         with fantasize_flag():
             Y = sampler(self.posterior(X, observation_noise=True if noise is None else noise))
-        if noise is None and self._runs.Yvar is not None:
-            noise = self._runs.Yvar.mean(-2, keepdim=True)
-        return self._imagine(Runs(X, Y, None if noise is None else noise.to(Y).expand(rows)))
+        variances = self._typical_variances(X) if noise is None else noise.to(Y).expand(rows)
+        return self._imagine(Runs(X, Y, variances))
+
+    def _typical_variances(self, X: Tensor) -> Tensor | None:
+        """The mean of ``train_Yvar``, for each row of ``X``."""
+        known = self._runs.Yvar
+        return None if known is None else known.mean(-2, True).expand(*X.shape[:-1], -1)
 
     def __call__(self, *inputs: Tensor, **kwargs: Any) -> Any:
         """As for ``ExactGP``: the prior in training mode, else the posterior on the model's scale."""
@@ -385,11 +404,7 @@ class SurrogateModel(DataModel, FantasizeMixin):
         """
         (predictor, design), scaling = self._solved(), self._scaling()
         mean, variance = predictor.loo()
-        sites = design.sites
-        noise = (
-            sites.known if predictor.level is None else sites.known + sites.gain * predictor.level
-        )
-        variance = variance + noise * (design.replicates - 1)
+        variance = variance + predictor.noise() * (design.replicates - 1)
         parts = mean * scaling.scale + scaling.offset, variance * scaling.scale.square()
         mean, variance = (design.by_row(part).to(self._runs.Y) for part in parts)
         marginals = normal(
@@ -407,11 +422,14 @@ class SurrogateModel(DataModel, FantasizeMixin):
         (predictor, _), loo, Y = self._solved(), self.loo(), self.train_Y
         errors = Y - loo.mean
         covered = (errors.abs() <= _Z95 * loo.variance.sqrt()).to(Y)
+        nugget = predictor.nugget * predictor.sites.scale.square()
+        batch = predictor.sites.batch_shape
         return Summary(
             model=type(self).__name__,
             runs=Y.shape[-2],
             inputs=self._runs.X.shape[-1],
             **self._describe(predictor),
+            nugget=plain(nugget.expand(*batch, 1, 1), batch),
             loo_rmse=plain(errors.square().mean(-2).sqrt(), self.batch_shape),
             loo_coverage_95=plain(covered.mean(-2), self.batch_shape),
         )

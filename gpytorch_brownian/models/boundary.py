@@ -28,6 +28,8 @@ from .saturate import Saturate
 from .scaling import data_bounds, fit_input_transform, standardizer
 
 _SUSPECT_DELTA = 0.1
+_SUSPECT_SHARE = 3.0  # Of the rest of the scale, at a typical site.
+_SUSPECT_ALPHA = 0.01
 # The paper's starting values. Its theta is sqrt(2) lengthscales.
 _STARTS = tuple(
     {"eta": eta, "lengthscale": theta / math.sqrt(2)}
@@ -152,11 +154,24 @@ class BoundaryGP(KrigingGP):
 
     def _fit(self, design: Design, options: Options) -> None:
         super()._fit(design, options._replace(starts=_STARTS))
-        delta = self.covar_module.base_kernel.delta.max().item()
-        if delta > _SUSPECT_DELTA:
+        if doubt := self._doubt(design):
             warnings.warn(
-                f"The fitted delta is {delta:.3g}, above {_SUSPECT_DELTA}: the data contradict, or do "
-                f"not support, a stated limit. Check the boundaries {list(self.boundaries)}.",
+                f"{doubt}: the data contradict, or do not support, a stated limit. "
+                f"Check the boundaries {list(self.boundaries)}.",
                 InputDataWarning,
                 stacklevel=3,
             )
+
+    @torch.no_grad()
+    def _doubt(self, design: Design) -> str | None:
+        """The paper asks for a small delta. A fit can also evade a limit through eta or alpha."""
+        kernel = self.covar_module.base_kernel
+        delta, alpha = kernel.delta.max().item(), self.mean_module.alpha.min().item()
+        if delta > _SUSPECT_DELTA:
+            return f"The fitted delta is {delta:.3g}, above {_SUSPECT_DELTA}"
+        rise = kernel._rise(design.sites.raw.to(kernel.delta)).median(-2).values.amax(-1, True)
+        if (kernel.delta > _SUSPECT_SHARE * rise).any():
+            return f"The fitted delta, {delta:.3g}, keeps the variance from shrinking near a limit"
+        if self.objective == "map" and alpha < _SUSPECT_ALPHA:
+            return f"The fitted delta is {delta:.3g}, but alpha={alpha:.3g} all but ignores a limit"
+        return None

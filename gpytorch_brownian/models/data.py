@@ -230,6 +230,18 @@ class DataModel(GPyTorchModel, GP):
         """A copy with its own parameters, which shares the runs."""
         return deepcopy(self, {id(runs): runs for runs in (self._runs, *self._imagined)})
 
+    def _parts(self) -> nn.Module:
+        """The modules that have parameters for each member of the batch."""
+        return nn.ModuleList(part for part in self.children() if part not in self._transforms())
+
+    def _as_batch(self, runs: Runs) -> Self:
+        """This unbatched model's parameters and transforms, for each of a batch of data sets."""
+        model = self._copy()
+        model._imagined = ()
+        rebatch(model._parts(), runs.X.shape[:-2], lambda tensor: tensor)
+        model._set_runs(runs)
+        return model
+
     def _imagine(self, runs: Runs) -> Self:
         model = self._copy()
         model._imagined = (*self._imagined, runs)
@@ -308,8 +320,7 @@ class DataModel(GPyTorchModel, GP):
         if len(set(idcs)) < len(idcs):
             raise ValueError(f"idcs must not repeat an output, got {idcs}.")
         index = (slice(None),) * (self._runs.X.dim() - 2) + (idcs if len(idcs) > 1 else idcs[0],)
-        parts = nn.ModuleList(set(model.children()) - set(model._transforms()))
-        rebatch(parts, self._parameter_batch, lambda tensor: tensor[index])
+        rebatch(model._parts(), self._parameter_batch, lambda tensor: tensor[index])
         if hasattr(self, "outcome_transform"):
             with torch.device(self._runs.X.device):
                 model.outcome_transform = self.outcome_transform.subset_output(idcs).eval()

@@ -23,7 +23,7 @@ from .base import SurrogateModel
 from .data import MAX_SITES
 from .design import Design, KnownNoiseLikelihood, separate_known_noise
 from .modules import prepare_kernel, prepare_mean
-from .results import describe_kernel, parameters_of, plain
+from .results import describe_kernel, parameters_of
 
 
 def report_failures(failed: Tensor, error: Exception | None) -> None:
@@ -129,14 +129,11 @@ class KrigingGP(SurrogateModel):
 
     def _describe(self, predictor: Predictor) -> dict[str, Any]:
         assert isinstance(predictor, KrigingPredictor)
-        sites, batch = predictor.sites, predictor.sites.batch_shape
-        nugget = predictor.nugget * sites.scale.square()
         return {
             "kernel": describe_kernel(self.covar_module),
             "trend": getattr(self.trend, "__name__", self.trend),
             "objective": self.objective,
             "parameters": parameters_of(predictor.process, self._own_design().sites),
-            "nugget": plain(nugget.expand(*batch, 1, 1), batch),
         }
 
     def forward(self, x: Tensor) -> MultivariateNormal:

@@ -1,0 +1,137 @@
+"""Where to run the simulator next: the criteria of sequential design, and their maximisation."""
+
+import warnings
+from collections.abc import Callable
+from typing import Literal
+
+import torch
+from botorch.acquisition import LogExpectedImprovement
+from botorch.acquisition.acquisition import AcquisitionFunction
+from botorch.exceptions import UnsupportedError
+from botorch.generation.gen import gen_candidates_scipy
+from botorch.models.model import Model
+from botorch.posteriors import TransformedPosterior
+from botorch.posteriors.posterior import Posterior
+from torch import Tensor
+
+from .numerics.safe import positive_or_one, safe_log
+from .numerics.sobol import sobol
+
+Criterion = Literal["variance", "integrated_variance", "expected_improvement"]
+CRITERIA = ("variance", "integrated_variance", "expected_improvement")
+
+_RAW_SAMPLES = 512
+_RESTARTS = 8
+_REFERENCE_POINTS = 256
+_SAME_POINT = 1e-8
+
+
+def gaussian(posterior: Posterior) -> Posterior:
+    """The posterior before any nonlinear outcome transform was undone."""
+    while isinstance(posterior, TransformedPosterior):
+        posterior = posterior._posterior
+    return posterior
+
+
+def space_filling(bounds: Tensor, count: int, seed: int) -> Tensor:
+    """The first points of a scrambled Sobol sequence."""
+    return torch.lerp(bounds[0], bounds[1], sobol(count, bounds, seed))
+
+
+class _OnUnitCube(AcquisitionFunction):
+    """A logarithmic score of single points, so that neither kind of unit affects the optimiser."""
+
+    def __init__(self, model: Model, score: Callable[[Tensor], Tensor], bounds: Tensor) -> None:
+        super().__init__(model)
+        self.score, self.bounds = score, bounds
+
+    def forward(self, X: Tensor) -> Tensor:
+        return self.score(torch.lerp(self.bounds[0], self.bounds[1], X))
+
+
+class _ScaledImprovement(LogExpectedImprovement):
+    """With its floor on the variance in the units of the data."""
+
+    def _mean_and_sigma(self, X: Tensor, *args: object, **kwargs: object) -> tuple[Tensor, Tensor]:
+        return super()._mean_and_sigma(X, min_var=torch.finfo(X.dtype).tiny)
+
+
+def _score(
+    model: Model, criterion: Criterion, known: Tensor, reference: Tensor, maximize: bool
+) -> Callable[[Tensor], Tensor]:
+    """A function of ``b x 1 x d`` points. Several outputs count relative to their spread."""
+    with torch.no_grad():
+        means = model.posterior(known).mean
+        spread = positive_or_one(gaussian(model.posterior(known)).mean.var(0, correction=0))
+    if criterion == "expected_improvement":
+        if model.num_outputs > 1:
+            raise UnsupportedError("criterion='expected_improvement' needs a single output.")
+        return _ScaledImprovement(
+            model, means.max() if maximize else means.min(), maximize=maximize
+        )
+
+    def variance(X: Tensor) -> Tensor:
+        return safe_log((gaussian(model.posterior(X)).variance / spread).sum((-2, -1)))
+
+    def fall_in_variance(X: Tensor) -> Tensor:
+        """A run at x takes cov(x, r)^2 / var(run) off the variance at each reference point r."""
+        of_run = gaussian(model.posterior(X, observation_noise=True)).variance.squeeze(-2)
+        falls = []
+        for block in X.squeeze(-2).split(_RAW_SAMPLES // 4):
+            joint = gaussian(model.posterior(torch.cat([block, reference]))).distribution
+            size = len(block) + len(reference)
+            blocks = joint.covariance_matrix.view(model.num_outputs, size, model.num_outputs, size)
+            cross = blocks.diagonal(dim1=0, dim2=2)[: len(block), len(block) :]
+            falls.append(cross.square().mean(1))
+        return safe_log((torch.cat(falls) / positive_or_one(of_run) / spread).sum(-1))
+
+    return variance if criterion == "variance" else fall_in_variance
+
+
+def next_point(
+    model: Model,
+    criterion: Criterion,
+    bounds: Tensor,
+    known: Tensor,
+    maximize: bool,
+    repeats: bool,
+    seed: int,
+) -> Tensor:
+    """The ``1 x d`` point that the criterion likes best.
+
+    Args:
+        model: A fitted model, conditioned on the points that are pending.
+        criterion: One of :data:`CRITERIA`.
+        bounds: ``2 x d``.
+        known: The inputs that have been run or are pending.
+        maximize: Whether a larger output is an improvement.
+        repeats: Whether a known input is worth running again.
+        seed: Chooses the starts.
+    """
+    reference = space_filling(bounds, _REFERENCE_POINTS, 0)
+    acquisition = _OnUnitCube(model, _score(model, criterion, known, reference, maximize), bounds)
+    seen = (known - bounds[0]) / positive_or_one(bounds[1] - bounds[0])
+    raw = sobol(_RAW_SAMPLES, bounds, seed)
+    if criterion == "expected_improvement":  # Its peaks get narrow, next to the best run.
+        with torch.no_grad():
+            means = model.posterior(known).mean
+        radii = torch.logspace(-4, -1, 64, dtype=raw.dtype, device=raw.device).unsqueeze(-1)
+        nearby = seen[means.argmax() if maximize else means.argmin()] + radii * (2 * raw[:64] - 1)
+        raw = torch.cat([raw, nearby.clamp(0, 1)])
+    with torch.no_grad():
+        scores = acquisition(raw.unsqueeze(-2))
+    starts = raw[scores.nan_to_num(-torch.inf).topk(_RESTARTS).indices].unsqueeze(-2)
+    with warnings.catch_warnings(record=True), torch.device(bounds.device), torch.enable_grad():
+        # Stopping early at a kink or in rounding noise is normal here, and the best point stands.
+        points, values = gen_candidates_scipy(
+            starts, acquisition, 0.0, 1.0, options={"maxiter": 100}
+        )
+    points, values = (
+        torch.cat([points.detach().squeeze(-2), raw]),
+        torch.cat([values.detach(), scores]),
+    )
+    if not repeats:
+        moves = (points.unsqueeze(-2) - seen).abs() * (bounds[1] > bounds[0])
+        values = values.masked_fill(moves.amax(-1).amin(-1) < _SAME_POINT, -torch.inf)
+    best = points[values.nan_to_num(-torch.inf).argmax()]
+    return torch.lerp(bounds[0], bounds[1], best).clamp(bounds[0], bounds[1]).unsqueeze(0)

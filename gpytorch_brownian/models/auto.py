@@ -1,0 +1,221 @@
+"""Fit several kernels, and combine them by their out-of-sample error."""
+
+import warnings
+from collections.abc import Mapping, Sequence
+from copy import deepcopy
+from typing import Any
+
+import torch
+from botorch.exceptions import OptimizationWarning
+from botorch.utils.types import DEFAULT
+from gpytorch import Module
+from gpytorch.kernels import Kernel
+from gpytorch.likelihoods import Likelihood
+from torch import Tensor, nn
+
+from ..common.batching import slots
+from ..common.inputs import Table, as_runs
+from ..kernels import BIPEXPKernel, FBFKernel, GIBFKernel, PowerExponentialKernel
+from ..kriging import mixture
+from ..kriging.fit import Options, fit_process
+from ..kriging.predictor import KrigingPredictor, Predictor
+from ..kriging.process import Objective, Process, noise_level
+from ..kriging.sites import Points, Sites
+from ..kriging.trend import TrendSpec
+from ..numerics.sobol import sobol
+from .base import SurrogateModel
+from .data import MAX_SITES
+from .design import Design, conflicts, separate_known_noise
+from .kriging import report_failures
+from .modules import prepare_kernel
+from .results import describe_kernel, parameters_of, plain
+
+_PROBES = 256
+_MARGIN = 0.1  # The probes reach this share of each input's range beyond the data.
+
+
+def _default_candidates(x: Tensor, shape: torch.Size) -> list[Kernel]:
+    dim, centre = x.shape[-1], (x.amin(-2, True) + x.amax(-2, True)) / 2
+    return [
+        FBFKernel(ard_num_dims=dim),
+        BIPEXPKernel(ard_num_dims=dim),
+        PowerExponentialKernel(ard_num_dims=dim),
+        *(GIBFKernel(m, ard_num_dims=dim, origin=centre, batch_shape=shape) for m in (1, 2, 4)),
+    ]
+
+
+def _named(candidates: Sequence[Kernel] | Mapping[str, Kernel]) -> dict[str, Kernel]:
+    if isinstance(candidates, Kernel) or not candidates:
+        raise ValueError(f"candidates must be a list of one kernel or more, got {candidates!r}.")
+    if isinstance(candidates, Mapping):
+        return {str(name): kernel for name, kernel in candidates.items()}
+    names = [describe_kernel(kernel) for kernel in candidates]
+    return {
+        f"{name} #{k + 1}" if names.count(name) > 1 else name: kernel
+        for k, (name, kernel) in enumerate(zip(names, candidates, strict=True))
+    }
+
+
+class _Blend(Module):
+    """How the members are combined. Each tensor is ``batch x members``, or ``batch x 1``."""
+
+    _batched_buffers = ("weights", "scores", "errors", "factor")
+
+    def __init__(self, batch_shape: torch.Size, count: int, like: Tensor) -> None:
+        super().__init__()
+        self.batch_shape = batch_shape
+        self.register_buffer("weights", like.new_full((*batch_shape, count), 1 / count))
+        # Before a fit, and for a member that failed, these are infinite.
+        self.register_buffer("scores", torch.full_like(self.weights, torch.inf))
+        self.register_buffer("errors", torch.full_like(self.weights, torch.inf))
+        self.register_buffer("factor", like.new_ones(*batch_shape, 1))
+
+
+class AutoKrigingGP(SurrogateModel):
+    """A weighted average of kriging models with different kernels. Use this if in doubt.
+
+    Each member is fitted on its own, and scored by the geometric mean of two errors: its mean
+    absolute leave-one-out error, and the error that it expects over the data's box, widened by a
+    tenth on each side. Weights go with the score to the power -16. The covariance is the mixture's,
+    so it includes the members' disagreement, times ``1 + 3 parameters / sites``.
+
+    The model interpolates, unless it is given ``train_Yvar`` or a likelihood, or rows repeat an
+    input with different outputs. Those are taken as replicates, as in :class:`StochasticKrigingGP`.
+
+    Args:
+        train_X: ``batch x n x d`` inputs.
+        train_Y: ``batch x n x m`` outputs. Each output and each data set has its own weights.
+        train_Yvar: Known noise variances.
+        candidates: Kernels, or a mapping from names to kernels. They are copied. The default is
+            FBF, BIPEXP, the power exponential, and GIBF of orders 1, 2 and 4 about the data's centre.
+        likelihood: Pass ``GaussianLikelihood()`` to learn the noise. Each member learns its own.
+
+    The other arguments are those of :class:`KrigingGP`, and hold for every member.
+    """
+
+    def __init__(
+        self,
+        train_X: Table,
+        train_Y: Table,
+        train_Yvar: Table | None = None,
+        *,
+        candidates: Sequence[Kernel] | Mapping[str, Kernel] | None = None,
+        likelihood: Likelihood | None = None,
+        trend: TrendSpec = "constant",
+        objective: Objective = "map",
+        input_transform: Any = DEFAULT,
+        outcome_transform: Any = DEFAULT,
+        max_sites: int = MAX_SITES,
+    ) -> None:
+        runs = as_runs(train_X, train_Y, train_Yvar)
+        with torch.device(runs.X.device):
+            noise: Likelihood | str = "smoothed"
+            if likelihood is not None or train_Yvar is not None or not conflicts(runs):
+                noise, runs = separate_known_noise(deepcopy(likelihood), runs)
+            self._start(runs, noise, input_transform, outcome_transform, max_sites)
+            x, shape = self._design().sites.x, self._parameter_batch
+            candidates = _default_candidates(x, shape) if candidates is None else candidates
+            named = _named(deepcopy(candidates))
+            kernels = [prepare_kernel(kernel, x, shape, runs.X) for kernel in named.values()]
+        self._names, self.trend, self.objective = list(named), trend, objective
+        own = None if noise_level(self.likelihood) is None else self.likelihood
+        self.members = nn.ModuleList(
+            Process(k, None, deepcopy(own), trend, objective) for k in kernels
+        )
+        # The model's own likelihood says what kind of noise there is. The members learn its size.
+        self.likelihood.requires_grad_(False)
+        self.blend = _Blend(shape, len(kernels), runs.X)
+        self._check_trend(self._processes()[0])
+
+    @property
+    def candidates(self) -> dict[str, Kernel]:
+        """Each member's covariance, by name."""
+        return {n: p.covar_module for n, p in zip(self._names, self._processes(), strict=True)}
+
+    def _processes(self) -> list[Process]:
+        return list(self.members)  # type: ignore[arg-type]
+
+    def _solve(self, processes: list[Process], design: Design) -> Predictor:
+        weights = self.blend.weights.to(design.sites.y).unsqueeze(-2)
+        shares = (weights / weights.sum(-1, keepdim=True)).split(1, dim=-1)
+        used = [k for k, share in enumerate(shares) if share.any()]
+        members: list[Predictor] = [KrigingPredictor(processes[k], design.sites) for k in used]
+        factor = self.blend.factor.to(design.sites.y, copy=True).unsqueeze(-1)
+        return mixture.MixturePredictor(members, [shares[k] for k in used], factor)
+
+    def _fit(self, design: Design, options: Options) -> None:
+        results = [fit_process(process, design.sites, options) for process in self._processes()]
+        failed = torch.stack([result.failed for result in results], dim=-1)
+        report_failures(failed.all(-1), next((r.error for r in results if r.error), None))
+        for name, process, result in zip(self._names, self._processes(), results, strict=True):
+            result.write_to(process)
+            if result.failed.any():
+                where = f" for batch members {result.failed.nonzero().tolist()}" * bool(
+                    result.failed.dim()
+                )
+                warnings.warn(
+                    f"The candidate {name} failed to fit{where}, and is dropped. Last error: {result.error!r}",
+                    OptimizationWarning,
+                    stacklevel=3,
+                )
+        self._weigh(design.sites, failed)
+
+    def _after_optimizer(self) -> None:
+        self._weigh(self._design().sites, torch.zeros_like(self.blend.weights).bool())
+
+    def _probes(self, sites: Sites) -> Points:
+        low, high = self._runs.X.aminmax(dim=-2, keepdim=True)
+        unit = sobol(_PROBES, self._runs.X, seed=0)
+        points = self._scaling().points(
+            low + (high - low) * (unit * (1 + 2 * _MARGIN) - _MARGIN), training=True
+        )
+        # Where the margin leaves a transform's domain, a site stands in.
+        valid = points.x.isfinite().all(-1, keepdim=True)
+        return Points(
+            points.x.where(valid, sites.x[..., :1, :]),
+            points.raw.where(valid, sites.raw[..., :1, :]),
+        )
+
+    @torch.no_grad()
+    def _weigh(self, sites: Sites, failed: Tensor) -> None:
+        blend, probes = self.blend, self._probes(sites)
+        errors, scores = (torch.full_like(failed, torch.inf, dtype=sites.y.dtype) for _ in range(2))
+        for k, process in enumerate(self._frozen()):
+            if not failed[..., k].all():
+                predictor = KrigingPredictor(process, sites)
+                found = mixture.score(predictor, probes, sites.average(predictor.noise()))
+                errors[..., k], scores[..., k] = (value[..., 0, 0] for value in found)
+        errors, scores = (t.masked_fill(failed | t.isnan(), torch.inf) for t in (errors, scores))
+        weights = mixture.weights_from(scores).nan_to_num(1 / len(self.members))
+        parameters = weights.new_tensor([_count_parameters(p) for p in self._processes()])
+        blend.factor.copy_(mixture.variance_factor(weights, parameters, sites.active.sum(-2)))
+        blend.weights.copy_(weights)
+        blend.errors.copy_(errors)
+        blend.scores.copy_(scores)
+
+    def _describe(self, predictor: Predictor) -> dict[str, Any]:
+        assert isinstance(predictor, mixture.MixturePredictor)
+        sites, blend, batch = self._own_design().sites, self.blend, self._parameter_batch
+        members = {
+            name: {
+                "weight": plain(blend.weights[..., k], batch),
+                "score": plain(blend.scores[..., k] * sites.scale[..., 0, 0], batch),
+                "loo_mae": plain(blend.errors[..., k] * sites.scale[..., 0, 0], batch),
+                "parameters": parameters_of(process, sites),
+            }
+            for k, (name, process) in enumerate(zip(self._names, self._frozen(), strict=True))
+        }
+        return {"members": members, "variance_factor": plain(blend.factor, batch)}
+
+
+def _count_parameters(process: Process) -> int:
+    """The kernel's learned parameters, without the amplitude and those that only repeat it."""
+    count = -1
+    for slot in slots(process.covar_module):
+        if slot.tensor.requires_grad:
+            count += slot.event_shape.numel()
+            if isinstance(slot.owner, GIBFKernel):
+                count -= len(slot.owner.order)
+            elif isinstance(slot.owner, FBFKernel) and slot.name == "raw_lengthscale":
+                count -= 1
+    return max(count, 0)

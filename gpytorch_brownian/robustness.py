@@ -1,0 +1,127 @@
+"""The trade-off between error and robustness (sections 4.4 and 4.5 of Siem and den Hertog)."""
+
+from typing import NamedTuple
+
+import torch
+from botorch.exceptions import UnsupportedError
+from torch import Tensor
+
+from .common.inputs import Runs, Table, as_table
+from .kriging.predictor import KrigingPredictor
+from .kriging.robust import TradeOff
+from .likelihoods import RobustNuggetLikelihood
+from .likelihoods.robust_nugget import check_perturbation
+from .models.base import SurrogateModel
+from .models.kriging import KrigingGP
+
+
+class ParetoCurve(NamedTuple):
+    """The smallest mean squared error at each rc-value, from the most robust to classical kriging."""
+
+    rc_value: Tensor
+    mse: Tensor
+
+
+def _require_single(model: SurrogateModel, name: str) -> None:
+    if model.batch_shape or model.num_outputs > 1:
+        raise UnsupportedError(
+            f"{name} takes a model of one data set and one output. See subset_output."
+        )
+
+
+@torch.no_grad()
+def pareto_curve(
+    model: KrigingGP, x: Table, num_points: int = 50, perturbation: str | None = None
+) -> ParetoCurve:
+    """Solve problem (19) at the point ``x`` for evenly spaced bounds on the rc-value.
+
+    The model supplies its covariance and trend. Its own ``rho`` or bound plays no part.
+
+    Args:
+        model: A fitted model with one kernel.
+        x: One input, of length ``d``.
+        num_points: The number of bounds.
+        perturbation: ``"additive"`` or ``"multiplicative"``. By default, the model's own kind.
+    """
+    _require_single(model, "pareto_curve")
+    solved, design = model._solved()
+    if not isinstance(solved, KrigingPredictor):
+        raise UnsupportedError(
+            f"pareto_curve needs a model with one kernel, got {type(model).__name__}."
+        )
+    points, sites = model._points(x, model._scaling()), design.sites
+    if points.x.shape[:-1] != (1,) or num_points < 2:
+        raise ValueError(
+            f"x must be one point and num_points 2 or more, got shape {tuple(points.raw.shape)} and {num_points}."
+        )
+    if isinstance(model.likelihood, RobustNuggetLikelihood):
+        sites = sites._replace(gain=torch.zeros_like(sites.gain))
+    classical = KrigingPredictor(solved.process, sites)
+    trade_off = TradeOff(classical, model._penalty(design, perturbation or model._perturbation))
+    weights = classical.weights(points)
+    highest = trade_off.rc2(weights)
+    lowest = (highest - trade_off.multiplier(weights, highest, of_error=False)[1]).clamp_min(0)
+    steps = torch.linspace(0, 1, num_points, dtype=weights.dtype, device=weights.device)
+    bounds = torch.lerp(lowest.sqrt(), highest.sqrt(), steps.unsqueeze(-1))
+    weights, fall = weights.expand(num_points, -1), bounds[-1].square() - bounds.square()
+    shift = trade_off.shift(weights, trade_off.multiplier(weights, fall, of_error=False)[0])
+    added = classical.amplitude * trade_off.error_root(shift).square().sum(-1, keepdim=True)
+    mse = (classical.predict(points, False).spread + added) * sites.scale.square()
+    parts = trade_off.rc2(weights + shift).sqrt(), mse
+    return ParetoCurve(*(part.squeeze(-1).to(model.train_Y) for part in parts))
+
+
+def relative_deviation(
+    model: SurrogateModel,
+    X: Table,
+    radius: float,
+    num_samples: int = 100,
+    *,
+    perturbation: str | None = None,
+    refit: bool = True,
+    seed: int = 0,
+    progress: bool | None = None,
+) -> Tensor:
+    """Algorithm 1: how far errors in the outputs move the prediction, once the model is refitted.
+
+    Error vectors are drawn uniformly from the sphere of the given radius, and all the perturbed
+    data sets are fitted as one batch, starting from the model's parameters.
+
+    Args:
+        model: A fitted model.
+        X: The inputs at which to compare.
+        radius: The Euclidean norm of each error vector.
+        num_samples: The number of perturbed data sets.
+        perturbation: ``"additive"`` or ``"multiplicative"``. By default, the model's own kind.
+        refit: ``False`` keeps the parameters. The result is then at most the rc-value.
+        seed: Chooses the errors.
+        progress: Whether to show progress.
+
+    Returns:
+        For each row of ``X``, the largest change in the prediction divided by ``radius``.
+    """
+    _require_single(model, "relative_deviation")
+    perturbation = perturbation or model._perturbation
+    check_perturbation(perturbation)
+    if not radius > 0 or num_samples < 1:
+        raise ValueError(
+            f"radius and num_samples must be positive, got {radius} and {num_samples}."
+        )
+    inputs, Y, Yvar = model._all_runs().map(Tensor.detach)
+    X = as_table(X, "X", inputs, inputs.shape[-1])
+    generator = torch.Generator().manual_seed(seed)
+    errors = torch.randn(
+        num_samples, *Y.shape, generator=generator, dtype=torch.float64, device="cpu"
+    ).to(Y)
+    if not model._replicated:  # Rows that share a site are one run, and share its error.
+        errors = errors[:, model._design().site.squeeze(-1)]
+    errors = radius * errors / errors.norm(dim=-2, keepdim=True)
+    perturbed = Y + errors * (Y if perturbation == "multiplicative" else 1.0)
+    batch = model._as_batch(
+        Runs(inputs, perturbed, Yvar).map(lambda t: t.expand(num_samples, -1, -1))
+    )
+    if refit:
+        batch.fit(num_starts=2, seed=seed, progress=progress)
+    with torch.no_grad():
+        moved = batch.posterior(X.unsqueeze(-3)).mean - model.posterior(X).mean.unsqueeze(-3)
+    return moved.abs().amax(-3).squeeze(-1) / radius

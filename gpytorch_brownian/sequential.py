@@ -1,0 +1,264 @@
+"""Run a simulator where the surrogate asks for it."""
+
+import warnings
+from collections.abc import Callable
+from typing import Any, Literal
+
+import torch
+from scipy.stats import norm
+from torch import Tensor
+
+from .acquisition import CRITERIA, Criterion, next_point, space_filling
+from .common.inputs import Runs, Table, as_runs, as_table, as_tensor
+from .common.progress import Progress
+from .kriging.process import noise_level
+from .models.base import SurrogateModel
+from .models.kriging import KrigingGP
+
+#: A model class, or any function from ``train_X, train_Y`` to an unfitted model.
+ModelFactory = Callable[[Tensor, Tensor], SurrogateModel]
+
+_GROWTH = 1.2  # A fit from many starts is due when the design has grown by this factor.
+
+
+class SequentialDesign:
+    """A design that grows run by run: :meth:`ask` for points, and :meth:`tell` their results.
+
+    Use it directly when the simulator runs elsewhere, and :func:`sequential_design` otherwise.
+    Each refit starts from the last parameters, with a full search whenever the design has grown by
+    a fifth.
+
+    Args:
+        bounds: ``2 x d`` lower and upper bounds.
+        criterion: ``"variance"`` picks the least certain point. ``"integrated_variance"`` picks the
+            one that lowers the mean variance over the bounds most. ``"expected_improvement"``
+            looks for the optimum.
+        model: A model class or a function of ``train_X, train_Y``, such as
+            ``functools.partial(BoundaryGP, boundaries=...)``.
+        num_initial: The size of the Sobol design that comes first; by default ``2 d + 2``, and at
+            least 5. Runs told before the first :meth:`ask` count toward it.
+        maximize: Whether expected improvement looks for the largest output, as in BoTorch.
+        interval_width: Tan's rule: stop once a new run falls inside its prediction interval, and
+            that interval, before the run, was no wider than this.
+        level: The probability of that interval.
+        seed: Chooses the initial design and the optimisers' starts.
+
+    Attributes:
+        pending: Points that were asked for and not told yet. Later asks take them into account.
+        stop_reason: ``"interval"`` once the rule is met. :func:`sequential_design` also sets
+            ``"budget"``, ``"interrupt"`` and ``"error"``.
+    """
+
+    def __init__(
+        self,
+        bounds: Table,
+        criterion: Criterion = "variance",
+        *,
+        model: ModelFactory = KrigingGP,
+        num_initial: int | None = None,
+        maximize: bool = True,
+        interval_width: float | None = None,
+        level: float = 0.98,
+        seed: int = 0,
+    ) -> None:
+        self.bounds = as_table(bounds, "bounds").detach().clone()
+        if self.bounds.dim() != 2 or len(self.bounds) != 2 or (self.bounds.diff(dim=0) < 0).any():
+            raise ValueError(f"bounds must be 2 x d, lower then upper, got {self.bounds.tolist()}.")
+        if criterion not in CRITERIA:
+            raise ValueError(f"criterion must be one of {CRITERIA}, got {criterion!r}.")
+        if isinstance(model, torch.nn.Module):
+            raise TypeError("model must be a class or a function that builds one, not a model.")
+        self.num_initial = (
+            max(5, 2 * self.bounds.shape[-1] + 2) if num_initial is None else num_initial
+        )
+        if self.num_initial < 2 or not 0 < level < 1:
+            raise ValueError(
+                f"num_initial must be 2 or more and level in (0, 1): {num_initial}, {level}."
+            )
+        self.criterion, self.maximize, self.seed = criterion, maximize, seed
+        self.interval_width, self.level = interval_width, level
+        self.pending = self.bounds[:0]
+        self.stop_reason: Literal["interval", "budget", "interrupt", "error"] | None = None
+        self._factory = model
+        self._runs = Runs(self.bounds[:0], self.bounds[:0, :1])
+        self._model: SurrogateModel | None = None
+        self._fitted_size = self._searched_size = self._sobol_used = self._asked = 0
+
+    @property
+    def X(self) -> Tensor:
+        """The inputs of all finished runs: ``n x d``."""
+        return self._runs.X
+
+    @property
+    def Y(self) -> Tensor:
+        """Their outputs: ``n x m``."""
+        return self._runs.Y
+
+    @property
+    def model(self) -> SurrogateModel:
+        """The surrogate, fitted to all finished runs."""
+        size = len(self.X)
+        if self._model is None or size != self._fitted_size:
+            model = self._factory(self.X, self.Y)._copy()
+            search = size >= _GROWTH * self._searched_size
+            if self._model is not None:
+                _warm_start(model, self._model)
+            self._model = model.fit(None if search else 1, seed=self.seed + size, progress=False)
+            self._fitted_size, self._searched_size = size, size if search else self._searched_size
+        return self._model
+
+    def ask(self, count: int = 1) -> Tensor:
+        """The next ``count x d`` points. Each is chosen as if the others had met their predictions."""
+        if count < 1:
+            raise ValueError(f"count must be 1 or more, got {count}.")
+        if len(self.X) < self.num_initial:
+            points = space_filling(self.bounds, self._sobol_used + count, self.seed)[-count:]
+            self._sobol_used += count
+        else:
+            points = self.bounds[:0]
+            for _ in range(count):
+                points = torch.cat([points, self._choose(torch.cat([self.pending, points]))])
+        self.pending = torch.cat([self.pending, points])
+        return points
+
+    def _choose(self, pending: Tensor) -> Tensor:
+        model = self.model
+        if len(pending):
+            with torch.no_grad():
+                believed = model.posterior(pending).mean
+            model = model._imagine(Runs(pending, believed, model._typical_variances(pending)))
+        repeats = noise_level(model.likelihood) is not None or model.train_Yvar is not None
+        self._asked += 1
+        known, seed = torch.cat([self.X, pending]), self.seed + self._asked
+        return next_point(model, self.criterion, self.bounds, known, self.maximize, repeats, seed)
+
+    def tell(self, X: Table, Y: Table) -> None:
+        """Record finished runs, in any order, whether they were asked for or not."""
+        X = as_table(X, "X", self.bounds, self.bounds.shape[-1])
+        Y = as_tensor(Y, "Y", self.bounds)
+        Y = Y.reshape(1, -1) if len(X) == 1 and Y.dim() < 2 else Y
+        runs = as_runs(X, Y, names=("X", "Y", "Yvar"), like=self._runs if len(self.X) else None)
+        if runs.X.dim() > 2 or runs.Y.dim() > 2:
+            raise ValueError(f"X and Y must be tables, got {tuple(X.shape)} and {tuple(Y.shape)}.")
+        runs = runs.map(Tensor.detach)
+        self._runs = self._runs.extend(runs) if len(self.X) else runs
+        for x in runs.X:
+            # Points may have been rounded on their way through a file.
+            near = ((self.pending - x).abs() <= 1e-4 * self.bounds.diff(dim=0)).all(-1)
+            self.pending = self.pending[~(near & (near.cumsum(0) == 1))]
+        if self.interval_width is not None and self._model is not None and self._meets_rule(runs):
+            self.stop_reason = "interval"
+
+    def _meets_rule(self, runs: Runs) -> bool:
+        assert self._model is not None and self.interval_width is not None
+        _, low, high = self._model._interval(runs.X, float(norm.ppf(0.5 + self.level / 2)), True)
+        return bool(
+            ((low <= runs.Y) & (high >= runs.Y) & (high - low <= self.interval_width)).all()
+        )
+
+    def run(
+        self,
+        simulator: Callable[[Tensor], Any],
+        budget: int,
+        *,
+        batch_size: int = 1,
+        progress: bool | None = None,
+    ) -> "SequentialDesign":
+        """Ask, simulate and tell until there are ``budget`` runs. See :func:`sequential_design`.
+
+        Call it again to go on after an error or an interrupt.
+        """
+        if batch_size < 1 or budget < max(2, len(self.X)):
+            raise ValueError(
+                f"batch_size must be 1 or more, and budget, which counts all runs, at least "
+                f"{max(2, len(self.X))}. Got {batch_size} and {budget}."
+            )
+        self.stop_reason = None
+        try:
+            with Progress("Sequential design", budget, progress) as bar:
+                bar.advance(len(self.X))
+                while len(self.X) < budget and self.stop_reason is None:
+                    stage = self.num_initial if len(self.X) < self.num_initial else budget
+                    count = min(batch_size, min(stage, budget) - len(self.X))
+                    self._simulate(
+                        simulator, self.pending[:count] if len(self.pending) else self.ask(count)
+                    )
+                    bar.advance(len(self.X) - bar.done)
+            self.model  # noqa: B018
+            self.stop_reason = self.stop_reason or "budget"
+        except BaseException as error:
+            self.stop_reason = "error" if isinstance(error, Exception) else "interrupt"
+            error.design = self  # type: ignore[attr-defined]
+            error.add_note(f"The {len(self.X)} finished runs are in this exception's .design.")
+            raise
+        return self
+
+    def _simulate(self, simulator: Callable[[Tensor], Any], X: Tensor) -> None:
+        Y = as_tensor(simulator(X.clone()), "The simulator's result", self.bounds)
+        Y = Y.reshape(len(X), -1) if Y.dim() < 2 and len(X) in (1, Y.numel()) else Y
+        if Y.dim() != 2 or len(Y) != len(X):
+            raise ValueError(
+                f"The simulator must return a row for each of {len(X)} points, got shape {tuple(Y.shape)}."
+            )
+        finite = Y.isfinite().all(-1)
+        if finite.any():
+            self.tell(X[finite], Y[finite])
+        if not finite.all():
+            raise ValueError(f"The simulator returned NaN or infinity at {X[~finite].tolist()}.")
+
+
+def _warm_start(model: SurrogateModel, previous: SurrogateModel) -> None:
+    """Copy the learned parameters. The transforms stay those of the new, larger data."""
+    old = dict(previous.named_parameters())
+    for name, parameter in model.named_parameters():
+        if parameter.requires_grad and name in old and old[name].shape == parameter.shape:
+            parameter.data.copy_(old[name])
+
+
+def sequential_design(
+    simulator: Callable[[Tensor], Any],
+    bounds: Table,
+    budget: int,
+    criterion: Criterion = "variance",
+    *,
+    initial_X: Table | None = None,
+    initial_Y: Table | None = None,
+    batch_size: int = 1,
+    progress: bool | None = None,
+    **kwargs: Any,
+) -> SequentialDesign:
+    """Build a design, and its surrogate, by running the simulator where the criterion says.
+
+    No finished run is lost. An interrupt returns the design so far, with ``stop_reason`` set to
+    ``"interrupt"``. An error is raised again, with the design as its ``design`` attribute.
+
+    Args:
+        simulator: A function from a ``q x d`` tensor to ``q`` outputs, or ``q x m``.
+        bounds: ``2 x d`` lower and upper bounds.
+        budget: The most runs in all, the initial ones included.
+        criterion: ``"variance"``, ``"integrated_variance"`` or ``"expected_improvement"``.
+        initial_X: An initial design, in place of the Sobol one.
+        initial_Y: Its outputs, if it has been run already.
+        batch_size: How many points the simulator gets at a time.
+        progress: Whether to show progress. By default, for long runs on a terminal.
+        **kwargs: ``model``, ``maximize``, ``interval_width`` and the other arguments of
+            :class:`SequentialDesign`.
+
+    Returns:
+        The design, with ``X``, ``Y``, the fitted ``model`` and ``stop_reason``.
+    """
+    design = SequentialDesign(bounds, criterion, **kwargs)
+    if initial_X is not None:
+        X = as_table(initial_X, "initial_X", design.bounds, design.bounds.shape[-1]).detach()
+        design.num_initial = max(2, len(X), kwargs.get("num_initial") or 0)
+        if initial_Y is None:
+            design.pending = X
+        else:
+            design.tell(X, initial_Y)
+    elif initial_Y is not None:
+        raise ValueError("initial_Y needs initial_X.")
+    try:
+        return design.run(simulator, budget, batch_size=batch_size, progress=progress)
+    except KeyboardInterrupt:
+        warnings.warn(f"Interrupted; returning the {len(design.X)} finished runs.", stacklevel=2)
+        return design
