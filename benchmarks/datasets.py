@@ -8,9 +8,17 @@ from torch import Tensor
 
 #: Folder: number of inputs, who made the data, and where a copy is published.
 SOURCES = {
-    "heat_exchanger": (4, "Qian, Seepersad, Joseph, Allen and Wu (2006)", "cbdAmgen/bcgp and heojunoh/Multi-fidelity on GitHub"),
+    "heat_exchanger": (
+        4,
+        "Qian, Seepersad, Joseph, Allen and Wu (2006)",
+        "cbdAmgen/bcgp and heojunoh/Multi-fidelity on GitHub",
+    ),
     "nilson_kuusk": (5, "Bastos and O'Hagan (2009)", "agarbuno/paims_codes on GitHub"),
-    "piston_slap": (6, "Hoffman, Sudjianto, Du and Stout (2003)", "Table 4 of arXiv:2511.18111 and INFORMSJoC/2023.0257 on GitHub"),
+    "piston_slap": (
+        6,
+        "Hoffman, Sudjianto, Du and Stout (2003)",
+        "Table 4 of arXiv:2511.18111 and INFORMSJoC/2023.0257 on GitHub",
+    ),
     "humanity": (13, "Overstall and Woods (2016)", "the R package RobustGaSP"),
     "ato": (8, "Binois, Gramacy, Ludkovski and others (2018)", "the R package hetGP"),
     "mcycle": (1, "Silverman (1985)", "the R package MASS"),

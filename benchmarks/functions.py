@@ -13,20 +13,36 @@ def _columns(u: Tensor, *ranges: tuple[float, float]) -> list[Tensor]:
 
 
 def otl_circuit(u: Tensor) -> Tensor:
-    b1, b2, f, c1, c2, gain = _columns(u, (50, 150), (25, 70), (0.5, 3), (1.2, 2.5), (0.25, 1.2), (50, 300))
+    b1, b2, f, c1, c2, gain = _columns(
+        u, (50, 150), (25, 70), (0.5, 3), (1.2, 2.5), (0.25, 1.2), (50, 300)
+    )
     load = gain * (c2 + 9)
     return ((12 * b2 / (b1 + b2) + 0.74) * load + 11.35 * f + 0.74 * f * load / c1) / (load + f)
 
 
 def piston(u: Tensor) -> Tensor:
-    m, s, v0, k, p0, ta, t0 = _columns(u, (30, 60), (0.005, 0.02), (0.002, 0.01), (1e3, 5e3), (9e4, 11e4), (290, 296), (340, 360))
+    m, s, v0, k, p0, ta, t0 = _columns(
+        u, (30, 60), (0.005, 0.02), (0.002, 0.01), (1e3, 5e3), (9e4, 11e4), (290, 296), (340, 360)
+    )
     a, gas = p0 * s + 19.62 * m - k * v0 / s, p0 * v0 * ta / t0
     volume = s / (2 * k) * ((a**2 + 4 * k * gas).sqrt() - a)
     return 2 * PI * (m / (k + s**2 * gas / volume**2)).sqrt()
 
 
 def wing_weight(u: Tensor) -> Tensor:
-    sw, fuel, aspect, sweep, q, taper, tc, nz, gross, paint = _columns(u, (150, 200), (220, 300), (6, 10), (-10, 10), (16, 45), (0.5, 1), (0.08, 0.18), (2.5, 6), (1700, 2500), (0.025, 0.08))
+    sw, fuel, aspect, sweep, q, taper, tc, nz, gross, paint = _columns(
+        u,
+        (150, 200),
+        (220, 300),
+        (6, 10),
+        (-10, 10),
+        (16, 45),
+        (0.5, 1),
+        (0.08, 0.18),
+        (2.5, 6),
+        (1700, 2500),
+        (0.025, 0.08),
+    )
     cosine = sweep.deg2rad().cos()
     shape = (aspect / cosine**2) ** 0.6 * taper**0.04 * (100 * tc / cosine) ** -0.3
     return 0.036 * sw**0.758 * fuel**0.0035 * q**0.006 * shape * (nz * gross) ** 0.49 + sw * paint
@@ -100,7 +116,11 @@ def lim(u: Tensor) -> Tensor:
 
 def dette_curved(u: Tensor) -> Tensor:
     a, b, c = u.T
-    return 4 * (a - 2 + 8 * b - 8 * b**2) ** 2 + (3 - 4 * b) ** 2 + 16 * (c + 1).sqrt() * (2 * c - 1) ** 2
+    return (
+        4 * (a - 2 + 8 * b - 8 * b**2) ** 2
+        + (3 - 4 * b) ** 2
+        + 16 * (c + 1).sqrt() * (2 * c - 1) ** 2
+    )
 
 
 def damped_wave(u: Tensor) -> Tensor:

@@ -61,7 +61,9 @@ def libkriging(X: Tensor, y: Tensor, optim: str = "BFGS10") -> Predict:
     import pylibkriging
 
     unit = unit_cube(X)
-    model = pylibkriging.Kriging(y.cpu().numpy(), np.asfortranarray(unit(X)), "matern5_2", optim=optim)
+    model = pylibkriging.Kriging(
+        y.cpu().numpy(), np.asfortranarray(unit(X)), "matern5_2", optim=optim
+    )
 
     def predict(Z: Tensor) -> tuple[np.ndarray, np.ndarray]:
         mean, deviation, *_ = model.predict(np.asfortranarray(unit(Z)), True, False, False)
@@ -74,8 +76,12 @@ def scikit_learn(X: Tensor, y: Tensor) -> Predict:
     from sklearn.gaussian_process import GaussianProcessRegressor
     from sklearn.gaussian_process.kernels import ConstantKernel, Matern
 
-    kernel, unit = ConstantKernel() * Matern(np.ones(X.shape[-1]), nu=2.5), unit_cube(X)
-    model = GaussianProcessRegressor(kernel, normalize_y=True, n_restarts_optimizer=4, random_state=0)
+    # Within the default bounds, most restarts collapse to white noise.
+    matern = Matern(np.ones(X.shape[-1]), length_scale_bounds=(3e-2, 1e3), nu=2.5)
+    kernel, unit = ConstantKernel(constant_value_bounds=(1e-2, 1e7)) * matern, unit_cube(X)
+    model = GaussianProcessRegressor(
+        kernel, normalize_y=True, n_restarts_optimizer=4, random_state=0
+    )
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
         model.fit(unit(X), y.cpu().numpy())

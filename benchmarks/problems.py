@@ -48,7 +48,9 @@ def _cube(f: Callable, dim: int, n: int) -> Problem:
 
 def xiong_design(seed: int = 0) -> Tensor:
     """The BIPEXP paper's 15 sites. Other seeds move the inner ones by up to a quarter of a gap."""
-    dense, sparse = (torch.linspace(*span, dtype=torch.float64) for span in [(0, 0.45, 12), (0.45, 1, 4)])
+    dense, sparse = (
+        torch.linspace(*span, dtype=torch.float64) for span in [(0, 0.45, 12), (0.45, 1, 4)]
+    )
     x = torch.cat([dense, sparse[1:]])
     if seed:
         moves = torch.rand(13, dtype=torch.float64, generator=torch.Generator().manual_seed(seed))

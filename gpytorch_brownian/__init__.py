@@ -20,11 +20,18 @@ if TYPE_CHECKING:
     )
     from .likelihoods import RobustNuggetLikelihood, StochasticKrigingLikelihood
     from .means import BoundaryMean
+    from .models.auto import AutoKrigingGP
     from .models.boundary import BoundaryGP
     from .models.kriging import KrigingGP
     from .models.robust import RobustKrigingGP
     from .models.saturate import Saturate
     from .models.stochastic import StochasticKrigingGP
+    from .order_selection import select_order
+    from .plots import plot_loo, plot_rc_value, plot_slice, plot_surface
+    from .regressor import KrigingRegressor as KrigingRegressor
+    from .robustness import pareto_curve, relative_deviation
+    from .saving import load, save
+    from .sequential import SequentialDesign, sequential_design
 
 __version__ = "0.1.0"
 
@@ -40,14 +47,29 @@ _MODULES = {
     "RobustNuggetLikelihood": "likelihoods",
     "StochasticKrigingLikelihood": "likelihoods",
     "BoundaryMean": "means",
+    "AutoKrigingGP": "models.auto",
     "BoundaryGP": "models.boundary",
     "KrigingGP": "models.kriging",
     "RobustKrigingGP": "models.robust",
     "Saturate": "models.saturate",
     "StochasticKrigingGP": "models.stochastic",
+    "select_order": "order_selection",
+    "plot_loo": "plots",
+    "plot_rc_value": "plots",
+    "plot_slice": "plots",
+    "plot_surface": "plots",
+    "KrigingRegressor": "regressor",
+    "pareto_curve": "robustness",
+    "relative_deviation": "robustness",
+    "load": "saving",
+    "save": "saving",
+    "SequentialDesign": "sequential",
+    "sequential_design": "sequential",
 }
 
+# KrigingRegressor needs scikit-learn, so a star import leaves it out.
 __all__ = [
+    "AutoKrigingGP",
     "BIMaternKernel",
     "BIPEXPKernel",
     "Boundary",
@@ -62,8 +84,19 @@ __all__ = [
     "RobustKrigingGP",
     "RobustNuggetLikelihood",
     "Saturate",
+    "SequentialDesign",
     "StochasticKrigingGP",
     "StochasticKrigingLikelihood",
+    "load",
+    "pareto_curve",
+    "plot_loo",
+    "plot_rc_value",
+    "plot_slice",
+    "plot_surface",
+    "relative_deviation",
+    "save",
+    "select_order",
+    "sequential_design",
 ]
 
 
