@@ -35,7 +35,8 @@ def read(folder: Path | None, name: str, part: str, output: str) -> tuple[Tensor
     path = Path(folder or "DIR") / name / f"{part}.csv"
     if folder is None or not path.is_file():
         raise SystemExit(
-            f"Expected {path}: a CSV file with a header, inputs first. Pass --data DIR.\n{credit(name)}"
+            f"Expected {path}: a CSV file with a header, inputs first. Pass --data DIR.\n"
+            f"{credit(name)}"
         )
     rows = np.genfromtxt(path, delimiter=",", names=True, encoding="utf-8-sig")
     rows = rows[np.isfinite(rows[output])]

@@ -13,7 +13,7 @@ from torch import Tensor
 
 
 class HeatConduction:
-    """The highest temperature, given time, initial temperature, heat source, boundary temperature."""
+    """The highest temperature, given time, initial temperature, source and edge temperature."""
 
     bounds = torch.tensor([[0.1, 650, 0, 250], [2.1, 1050, 200, 450]], dtype=torch.float64)
 

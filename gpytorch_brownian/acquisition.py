@@ -2,18 +2,17 @@
 
 import warnings
 from collections.abc import Callable
-from typing import Literal
+from typing import Any, Literal
 
 import torch
 from botorch.acquisition import LogExpectedImprovement
 from botorch.acquisition.acquisition import AcquisitionFunction
 from botorch.exceptions import UnsupportedError
 from botorch.generation.gen import gen_candidates_scipy
-from botorch.models.model import Model
 from botorch.posteriors import TransformedPosterior
-from botorch.posteriors.posterior import Posterior
 from torch import Tensor
 
+from .common.devices import on_device
 from .numerics.safe import positive_or_one, safe_log
 from .numerics.sobol import sobol
 
@@ -26,7 +25,7 @@ _REFERENCE_POINTS = 256
 _SAME_POINT = 1e-8
 
 
-def gaussian(posterior: Posterior) -> Posterior:
+def _gaussian(posterior: Any) -> Any:
     """The posterior before any nonlinear outcome transform was undone."""
     while isinstance(posterior, TransformedPosterior):
         posterior = posterior._posterior
@@ -41,7 +40,7 @@ def space_filling(bounds: Tensor, count: int, seed: int) -> Tensor:
 class _OnUnitCube(AcquisitionFunction):
     """A logarithmic score of single points, so that neither kind of unit affects the optimiser."""
 
-    def __init__(self, model: Model, score: Callable[[Tensor], Tensor], bounds: Tensor) -> None:
+    def __init__(self, model: Any, score: Callable[[Tensor], Tensor], bounds: Tensor) -> None:
         super().__init__(model)
         self.score, self.bounds = score, bounds
 
@@ -52,17 +51,17 @@ class _OnUnitCube(AcquisitionFunction):
 class _ScaledImprovement(LogExpectedImprovement):
     """With its floor on the variance in the units of the data."""
 
-    def _mean_and_sigma(self, X: Tensor, *args: object, **kwargs: object) -> tuple[Tensor, Tensor]:
+    def _mean_and_sigma(self, X: Tensor, *args: object, **kwargs: object) -> Any:
         return super()._mean_and_sigma(X, min_var=torch.finfo(X.dtype).tiny)
 
 
 def _score(
-    model: Model, criterion: Criterion, known: Tensor, reference: Tensor, maximize: bool
+    model: Any, criterion: Criterion, known: Tensor, reference: Tensor, maximize: bool
 ) -> Callable[[Tensor], Tensor]:
     """A function of ``b x 1 x d`` points. Several outputs count relative to their spread."""
     with torch.no_grad():
         means = model.posterior(known).mean
-        spread = positive_or_one(gaussian(model.posterior(known)).mean.var(0, correction=0))
+        spread = positive_or_one(_gaussian(model.posterior(known)).mean.var(0, correction=0))
     if criterion == "expected_improvement":
         if model.num_outputs > 1:
             raise UnsupportedError("criterion='expected_improvement' needs a single output.")
@@ -71,14 +70,14 @@ def _score(
         )
 
     def variance(X: Tensor) -> Tensor:
-        return safe_log((gaussian(model.posterior(X)).variance / spread).sum((-2, -1)))
+        return safe_log((_gaussian(model.posterior(X)).variance / spread).sum((-2, -1)))
 
     def fall_in_variance(X: Tensor) -> Tensor:
         """A run at x takes cov(x, r)^2 / var(run) off the variance at each reference point r."""
-        of_run = gaussian(model.posterior(X, observation_noise=True)).variance.squeeze(-2)
+        of_run = _gaussian(model.posterior(X, observation_noise=True)).variance.squeeze(-2)
         falls = []
         for block in X.squeeze(-2).split(_RAW_SAMPLES // 4):
-            joint = gaussian(model.posterior(torch.cat([block, reference]))).distribution
+            joint = _gaussian(model.posterior(torch.cat([block, reference]))).distribution
             size = len(block) + len(reference)
             blocks = joint.covariance_matrix.view(model.num_outputs, size, model.num_outputs, size)
             cross = blocks.diagonal(dim1=0, dim2=2)[: len(block), len(block) :]
@@ -89,7 +88,7 @@ def _score(
 
 
 def next_point(
-    model: Model,
+    model: Any,
     criterion: Criterion,
     bounds: Tensor,
     known: Tensor,
@@ -109,7 +108,9 @@ def next_point(
         seed: Chooses the starts.
     """
     reference = space_filling(bounds, _REFERENCE_POINTS, 0)
-    acquisition = _OnUnitCube(model, _score(model, criterion, known, reference, maximize), bounds)
+    with on_device(bounds.device):
+        score = _score(model, criterion, known, reference, maximize)
+    acquisition = _OnUnitCube(model, score, bounds)
     seen = (known - bounds[0]) / positive_or_one(bounds[1] - bounds[0])
     raw = sobol(_RAW_SAMPLES, bounds, seed)
     if criterion == "expected_improvement":  # Its peaks get narrow, next to the best run.
@@ -121,7 +122,7 @@ def next_point(
     with torch.no_grad():
         scores = acquisition(raw.unsqueeze(-2))
     starts = raw[scores.nan_to_num(-torch.inf).topk(_RESTARTS).indices].unsqueeze(-2)
-    with warnings.catch_warnings(record=True), torch.device(bounds.device), torch.enable_grad():
+    with warnings.catch_warnings(record=True), on_device(bounds.device), torch.enable_grad():
         # Stopping early at a kink or in rounding noise is normal here, and the best point stands.
         points, values = gen_candidates_scipy(
             starts, acquisition, 0.0, 1.0, options={"maxiter": 100}

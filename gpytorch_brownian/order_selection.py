@@ -10,6 +10,7 @@ import torch
 from botorch.exceptions import ModelFittingError
 from torch import Tensor
 
+from .common.devices import on_device
 from .common.inputs import Runs, Table, as_runs
 from .common.progress import Progress
 from .kernels import GIBFKernel
@@ -65,8 +66,8 @@ def select_order(
         train_X: ``n x d`` inputs. Rows that repeat with different outputs are taken as replicates.
         train_Y: ``n`` outputs.
         train_Yvar: Known noise variances.
-        method: ``"monte_carlo"`` is the paper's, which fits again for each fold. ``"loo"`` fits once
-            for each order and uses the closed-form leave-one-out errors.
+        method: ``"monte_carlo"`` is the paper's, which fits again for each fold. ``"loo"`` fits
+            once for each order and uses the closed-form leave-one-out errors.
         orders: The orders that an input may have.
         num_folds: The number of Monte Carlo folds. Every order sees the same ones.
         holdout: The number of sites that each fold leaves out.
@@ -77,7 +78,7 @@ def select_order(
     runs = as_runs(train_X, train_Y, train_Yvar)
     if runs.X.dim() > 2 or runs.Y.shape[-1] > 1:
         raise ValueError(
-            f"select_order takes one data set with one output, got train_Y of shape {tuple(runs.Y.shape)}."
+            f"select_order takes one data set and one output; train_Y is {tuple(runs.Y.shape)}."
         )
     if method not in ("loo", "monte_carlo"):
         raise ValueError(f"method must be 'loo' or 'monte_carlo', got {method!r}.")
@@ -131,7 +132,7 @@ def _model(runs: Runs, order: Order, kwargs: dict[str, Any]) -> KrigingGP:
         name: deepcopy(v) if isinstance(v, torch.nn.Module) else v for name, v in kwargs.items()
     }
     replicated = runs.Yvar is None and kwargs.get("likelihood") is None and conflicts(runs)
-    with torch.device(runs.X.device):
+    with on_device(runs.X.device):
         kernel = GIBFKernel(order)
     return (StochasticKrigingGP if replicated else KrigingGP)(*runs, covar_module=kernel, **kwargs)
 

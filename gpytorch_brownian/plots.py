@@ -1,4 +1,4 @@
-"""Plots of a fitted model. Each draws on the axes that it is given, or on new ones, and returns them."""
+"""Plots of a fitted model. Each draws on the axes given, or on new ones, and returns them."""
 
 from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING, Any
@@ -136,9 +136,8 @@ def _map(
     ax = _axes(ax)
     x, y, z = (_array(t).reshape(_GRID_POINTS, -1) for t in (*points[:, list(dims)].T, values))
     ax.figure.colorbar(ax.contourf(x, y, z, levels=16, **style), ax=ax, label=label)
-    ax.scatter(
-        *_array(model.train_X[:, list(dims)].T), s=18, c="white", edgecolors="black", zorder=3
-    )
+    sites = _array(model.train_X[:, list(dims)])
+    ax.scatter(sites[:, 0], sites[:, 1], s=18, c="white", edgecolors="black", zorder=3)
     ax.set(xlabel=f"input {dims[0]}", ylabel=f"input {dims[1]}")
     return ax
 
@@ -160,7 +159,7 @@ def plot_surface(
     """
     model = _one_output(model, output)
     points = _grid(model, dims, at, bounds, _GRID_POINTS)
-    posterior: Any = model.posterior(points)
+    posterior = model.posterior(points)
     values = posterior.variance.sqrt() if std else posterior.mean
     return _map(model, dims, points, values, "standard deviation" if std else "prediction", ax)
 

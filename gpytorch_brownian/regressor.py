@@ -4,7 +4,6 @@ from collections.abc import Callable
 from typing import Any, Self
 
 import numpy as np
-import torch
 from gpytorch.likelihoods import GaussianLikelihood
 
 try:
@@ -15,6 +14,7 @@ except ImportError as error:
         "KrigingRegressor needs scikit-learn 1.6 or later: pip install scikit-learn"
     ) from error
 
+from .common.devices import on_device
 from .common.inputs import as_runs
 from .kernels import BIMaternKernel, BIPEXPKernel, FBFKernel, GIBFKernel, PowerExponentialKernel
 from .models.auto import AutoKrigingGP
@@ -78,7 +78,7 @@ class KrigingRegressor(RegressorMixin, BaseEstimator):
         X, y = validate_data(
             self, X, y, dtype=np.float64, multi_output=True, y_numeric=True, ensure_min_samples=2
         )
-        with torch.device("cpu"):
+        with on_device("cpu"):
             model = self._model(X, y)
         seed = self.random_state
         seed = seed.randint(2**31) if isinstance(seed, np.random.RandomState) else seed or 0
@@ -104,7 +104,7 @@ class KrigingRegressor(RegressorMixin, BaseEstimator):
         """
         check_is_fitted(self, "model_")
         X = validate_data(self, X, dtype=np.float64, reset=False)
-        posterior: Any = self.model_.posterior(X, observation_noise=include_noise)
+        posterior = self.model_.posterior(X, observation_noise=include_noise)
         parts = [t.cpu().numpy() for t in (posterior.mean, posterior.variance.sqrt())]
         mean, deviation = (part[:, 0] if self._is_vector else part for part in parts)
         return (mean, deviation) if return_std else mean

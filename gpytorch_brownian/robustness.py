@@ -16,7 +16,7 @@ from .models.kriging import KrigingGP
 
 
 class ParetoCurve(NamedTuple):
-    """The smallest mean squared error at each rc-value, from the most robust to classical kriging."""
+    """The smallest mean squared error at each rc-value, from the lowest to classical kriging's."""
 
     rc_value: Tensor
     mse: Tensor
@@ -52,7 +52,8 @@ def pareto_curve(
     points, sites = model._points(x, model._scaling()), design.sites
     if points.x.shape[:-1] != (1,) or num_points < 2:
         raise ValueError(
-            f"x must be one point and num_points 2 or more, got shape {tuple(points.raw.shape)} and {num_points}."
+            f"x must be one point, got shape {tuple(points.raw.shape)}, "
+            f"and num_points 2 or more, got {num_points}."
         )
     if isinstance(model.likelihood, RobustNuggetLikelihood):
         sites = sites._replace(gain=torch.zeros_like(sites.gain))
@@ -79,6 +80,7 @@ def relative_deviation(
     *,
     perturbation: str | None = None,
     refit: bool = True,
+    num_starts: int = 1,
     seed: int = 0,
     progress: bool | None = None,
 ) -> Tensor:
@@ -94,6 +96,7 @@ def relative_deviation(
         num_samples: The number of perturbed data sets.
         perturbation: ``"additive"`` or ``"multiplicative"``. By default, the model's own kind.
         refit: ``False`` keeps the parameters. The result is then at most the rc-value.
+        num_starts: More than 1 lets a refit move to another optimum of the likelihood.
         seed: Chooses the errors.
         progress: Whether to show progress.
 
@@ -121,7 +124,7 @@ def relative_deviation(
         Runs(inputs, perturbed, Yvar).map(lambda t: t.expand(num_samples, -1, -1))
     )
     if refit:
-        batch.fit(num_starts=2, seed=seed, progress=progress)
+        batch.fit(num_starts, seed=seed, progress=progress)
     with torch.no_grad():
         moved = batch.posterior(X.unsqueeze(-3)).mean - model.posterior(X).mean.unsqueeze(-3)
     return moved.abs().amax(-3).squeeze(-1) / radius

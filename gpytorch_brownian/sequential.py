@@ -108,7 +108,7 @@ class SequentialDesign:
         return self._model
 
     def ask(self, count: int = 1) -> Tensor:
-        """The next ``count x d`` points. Each is chosen as if the others had met their predictions."""
+        """The next ``count x d`` points, each chosen as if the others had met their predictions."""
         if count < 1:
             raise ValueError(f"count must be 1 or more, got {count}.")
         if len(self.X) < self.num_initial:
@@ -198,7 +198,8 @@ class SequentialDesign:
         Y = Y.reshape(len(X), -1) if Y.dim() < 2 and len(X) in (1, Y.numel()) else Y
         if Y.dim() != 2 or len(Y) != len(X):
             raise ValueError(
-                f"The simulator must return a row for each of {len(X)} points, got shape {tuple(Y.shape)}."
+                f"The simulator must return a row for each of {len(X)} points, "
+                f"got shape {tuple(Y.shape)}."
             )
         finite = Y.isfinite().all(-1)
         if finite.any():

@@ -1,7 +1,8 @@
 """Change the batch shape of any GPyTorch module.
 
 GPyTorch's own indexing and expansion treat every buffer as batched, ``active_dims`` included.
-Here parameters are batched, and so are only the buffers that a module names in ``_batched_buffers``.
+Here parameters are batched, and so are only the buffers that a module names in
+``_batched_buffers``.
 """
 
 from collections.abc import Callable, Iterator

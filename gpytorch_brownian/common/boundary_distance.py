@@ -17,8 +17,8 @@ class BoundaryDistance(nn.Module):
     """Maps ``... x n x d`` inputs to their ``... x n x k`` squared distances, each in ``[0, 1]``.
 
     An unbounded input is compressed by ``z / (U + |z|)``, where ``z`` is its distance from the
-    domain's finite end (or from 0) and ``U`` is the design's mean of ``|z|``. On the whole line that
-    has twice the range, so it is halved. A bounded input is divided by its domain's length.
+    domain's finite end (or from 0) and ``U`` is the design's mean of ``|z|``. On the whole line
+    that has twice the range, so it is halved. A bounded input is divided by its domain's length.
     """
 
     unit: Tensor

@@ -7,6 +7,8 @@ import torch
 from gpytorch.constraints import Interval
 from torch import Tensor
 
+from .devices import on_device
+
 
 class _Project(torch.autograd.Function):
     """A clamp that lets a gradient step bring a stray value back into the interval."""
@@ -32,7 +34,7 @@ class ClosedInterval(Interval):
     """
 
     def __init__(self, lower_bound: float, upper_bound: float) -> None:
-        with torch.device("cpu"):
+        with on_device("cpu"):
             super().__init__(lower_bound, upper_bound, transform=None, inv_transform=None)
         self.ends = (float(lower_bound), float(upper_bound))
         self.to(torch.get_default_device())

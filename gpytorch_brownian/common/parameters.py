@@ -37,6 +37,8 @@ class ParameterModule(Module):
     unless the parameter has moved since.
     """
 
+    _exact: dict[str, tuple[Tensor, Tensor]] = {}  # Replaced, never changed, while it is shared.
+
     def _declare(
         self,
         name: str,
@@ -88,11 +90,11 @@ class ParameterModule(Module):
     def _remember(self, attribute: str, exact: Tensor, stored: Tensor) -> None:
         """Note that a parameter or buffer holds ``stored`` in place of ``exact``."""
         if not stored.is_meta:
-            vars(self).setdefault("_exact", {})[attribute] = (exact, stored.to("cpu", copy=True))
+            self._exact = self._exact | {attribute: (exact, stored.to("cpu", copy=True))}
 
     def _apply(self, fn: Callable[[Tensor], Tensor], *args: Any, **kwargs: Any) -> Self:
         super()._apply(fn, *args, **kwargs)
-        for attribute, (exact, stored) in list(vars(self).get("_exact", {}).items()):
+        for attribute, (exact, stored) in list(self._exact.items()):
             tensor = getattr(self, attribute)
             if tensor.dtype == stored.dtype or tensor.is_meta:
                 continue

@@ -15,19 +15,22 @@ from ..common.parameters import ParameterModule, Value
 class BaseKernel(ParameterModule, Kernel):
     """A kernel with exact starting values, whose batches index without harm to ``active_dims``."""
 
+    _batched_buffers: tuple[str, ...] = ()
+
     def __init__(self, lengthscale: Value | None = None, **kwargs: Any) -> None:
         known = {"ard_num_dims", "batch_shape", "active_dims"}
         if self.has_lengthscale:
             known |= {"lengthscale_prior", "lengthscale_constraint"}
-        if unknown := sorted(set(kwargs) - known) + ["lengthscale"] * (
-            lengthscale is not None and not self.has_lengthscale
-        ):
+        unknown = sorted(set(kwargs) - known)
+        if lengthscale is not None and not self.has_lengthscale:
+            unknown.append("lengthscale")
+        if unknown:
             raise TypeError(f"{type(self).__name__} takes no argument {unknown[0]!r}.")
         if kwargs.get("batch_shape") is not None:
             kwargs["batch_shape"] = torch.Size(kwargs["batch_shape"])
         super().__init__(**kwargs)
         if lengthscale is not None:
-            self.lengthscale = lengthscale
+            self._set_lengthscale(lengthscale)
 
     @property
     def is_stationary(self) -> bool:

@@ -17,15 +17,15 @@ from ..common.boundary_distance import BoundaryDistance
 from ..common.constraints import ClosedInterval
 from ..common.inputs import Table, as_tensor
 from ..common.parameters import Value, parameter
-from ..numerics.safe import safe_power
+from ..numerics.safe import positive_or_one, safe_power
 from .base import BaseKernel
 
 
 class BoundaryScaleKernel(BaseKernel):
     """``k(x, x') = s(x) s(x') base(x, x')``, with ``s(x) = prod_i (G(d_i^2(x)) + delta)``.
 
-    ``d_i`` is the distance to boundary ``i``, so the variance is small on every boundary. The kernel
-    takes inputs in the units in which the boundaries are stated.
+    ``d_i`` is the distance to boundary ``i``, so the variance is small on every boundary. The
+    kernel takes inputs in the units in which the boundaries are stated.
 
     Args:
         base_kernel: Any kernel.
@@ -48,7 +48,8 @@ class BoundaryScaleKernel(BaseKernel):
     eta: Tensor = parameter("eta")
     delta: Tensor = parameter("delta")
     base_bounds: Tensor | None
-    _batched_buffers = ("base_bounds",)
+    _reach: Tensor | None
+    _batched_buffers = ("base_bounds", "_reach")
 
     def __init__(
         self,
@@ -87,17 +88,23 @@ class BoundaryScaleKernel(BaseKernel):
                 raise ValueError("base_bounds must be 2 x d, with each lower end below its upper.")
             base_bounds = base_bounds.expand(*batch, -1, -1).clone()
         self.register_buffer("base_bounds", base_bounds)
+        self.register_buffer("_reach", None, persistent=False)
         if train_X is not None:
             self.to(self.distance.unit)
 
-    def _rise(self, x: Tensor) -> Tensor:
-        """``G(d_i^2(x))``, as ``... x n x k``."""
-        d2, eta = self.distance(x), self.eta.unsqueeze(-2)
-        return safe_power(d2 if self.form == "power" else 1 - safe_power(1 - d2, eta), eta)
+    def _taper_to(self, x: Tensor) -> None:
+        """Take ``s`` to 0 at each boundary, over half the distance to the nearest row of ``x``."""
+        self._reach = self.distance(x).detach().amin(-2, keepdim=True) / 4
 
     def scale(self, x: Tensor) -> Tensor:
         """``s(x)``, as ``... x n``."""
-        return reduce(torch.mul, (self._rise(x) + self.delta.unsqueeze(-2)).unbind(-1))
+        d2, eta = self.distance(x), self.eta.unsqueeze(-2)
+        rise = safe_power(d2 if self.form == "power" else 1 - safe_power(1 - d2, eta), eta)
+        factors = rise + self.delta.unsqueeze(-2)
+        if self._reach is not None:
+            t = torch.where(d2 < self._reach, d2 / positive_or_one(self._reach), 1.0)
+            factors = factors * t.square() * (3 - 2 * t)
+        return reduce(torch.mul, factors.unbind(-1))
 
     def _base_inputs(self, x: Tensor) -> Tensor:
         if self.base_bounds is None:

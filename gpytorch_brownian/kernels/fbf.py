@@ -9,13 +9,13 @@ from .intrinsic import IntrinsicKernel
 class FBFKernel(IntrinsicKernel):
     """The fractional Brownian field of Zhang and Apley (2014), with variogram ``V(h) = h^p``.
 
-    ``k(x, x') = constant + (V(|x - origin|) + V(|x' - origin|) - V(|x - x'|)) / 2``, with distances
+    ``k(x, x') = c + (V(|x - origin|) + V(|x' - origin|) - V(|x - x'|)) / 2``, with distances
     in lengthscales. Use it for surfaces with steps or kinks, and for designs with large gaps.
 
     Args:
         p: The starting index, 1.5 by default, in ``[1, 1.99]``. Larger is smoother.
-        constant: The variance at the origin. 0 gives the paper's formula, which claims to know
-            the value there.
+        constant: Sets the variance at the origin, ``c = constant (1 + V(D))``, where ``D`` is the
+            unit cube's diagonal. 0 gives the paper's formula, which claims to know the value there.
         origin: Where the field is pinned: one number, or one for each input.
         p_prior: A prior on ``p``.
         p_constraint: Another range for ``p``, within ``(0, 2)``.

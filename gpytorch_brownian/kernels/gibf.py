@@ -8,11 +8,15 @@ from typing import Any, Literal
 
 import torch
 from gpytorch.constraints import Interval, Positive
-from gpytorch.priors import Prior
+from gpytorch.priors import NormalPrior, Prior
 from torch import Tensor
 
 from ..common.parameters import Value, parameter
 from .base import PairwiseKernel
+
+#: Without a prior, plain likelihood drives the variance at the origin to 0. This package's models
+#: have no such trouble, and ignore the prior of this name in favour of their own objective.
+DROP_IN_PRIOR = "drop_in_prior"
 
 _TREND_DEGREES = {"constant": 0, "linear": 1, "quadratic": 2}
 
@@ -32,25 +36,34 @@ def _integrated_brownian(a: Tensor, b: Tensor, order: int) -> Tensor:
     return reduce(torch.add, terms) / math.factorial(order) ** 2
 
 
+def _log_theta(kernel: "GIBFKernel") -> Tensor:
+    return kernel.theta.log()
+
+
+def _set_log_theta(kernel: "GIBFKernel", value: Tensor) -> None:
+    kernel.theta = value.exp()
+
+
 class GIBFKernel(PairwiseKernel):
     """The generalized integrated Brownian field of Salemi, Staum and Nelson, equation (7).
 
-    ``k(x, x') = prod_i (sum_{n <= m_i} theta_in (x_i x'_i)^n / n!^2 + theta_i,m_i+1 B(x_i, x'_i))``,
-    where ``B`` is the covariance of Brownian motion integrated ``m_i`` times. Below the origin an
-    independent Brownian motion runs the other way. The field has ``m_i`` derivatives in input ``i``.
+    ``k(x, x') = prod_i (sum_{n <= m} theta_n (x_i x'_i)^n / n!^2 + theta_{m+1} B(x_i, x'_i))``,
+    where each input has its own ``m`` and ``theta``, and ``B`` is the covariance of Brownian motion
+    integrated ``m`` times. Below the origin an independent Brownian motion runs the other way.
     Use it where inputs differ in smoothness or interact, on inputs scaled to about ``[0, 1]``.
 
     Args:
-        order: ``m``, with one entry of 0 or more for each input. One integer serves all inputs,
-            which share their ``theta`` unless ``ard_num_dims`` is given.
-        theta: Starting values, 1 by default, in the paper's order: the ``m_i + 2`` of the first
+        order: ``m``, the number of derivatives: one entry of 0 or more for each input. One integer
+            serves all inputs, which share their ``theta`` unless ``ard_num_dims`` is given.
+        theta: Starting values, 1 by default, in the paper's order: the ``m + 2`` of the first
             input, then those of the second, and so on.
         generalized: ``False`` drops the polynomials. That leaves the plain integrated Brownian
             field, with one ``theta`` an input, which is 0 wherever an input is at the origin.
         origin: Where the integration starts: one number, or one for each input.
         trend: The trend that a mean module supplies. Its monomials are taken out of the
             covariance (section 5.1 of the paper).
-        theta_prior: A prior on ``theta``.
+        theta_prior: A prior on ``theta``. Without it or a constraint, ``log theta`` is normal with
+            standard deviation 2 in other packages' models, which keeps variance at the origin.
         theta_constraint: Another range for ``theta``.
         **kwargs: GPyTorch's ``ard_num_dims``, ``batch_shape`` and ``active_dims``.
     """
@@ -89,6 +102,8 @@ class GIBFKernel(PairwiseKernel):
         constraint = Positive() if theta_constraint is None else theta_constraint
         shape = (*self.batch_shape, sum(self._sizes))
         self._declare("theta", shape, theta, 1.0, constraint, theta_prior)
+        if generalized and theta_prior is None and theta_constraint is None:
+            self.register_prior(DROP_IN_PRIOR, NormalPrior(0.0, 2.0), _log_theta, _set_log_theta)
 
     @property
     def _sizes(self) -> list[int]:

@@ -15,7 +15,7 @@ from .base import PairwiseKernel
 
 
 class IntrinsicKernel(PairwiseKernel):
-    """``k(x, x') = constant + (V(x - origin) + V(x' - origin) - V(x - x')) / 2``.
+    """``k(x, x') = c + (V(x - origin) + V(x' - origin) - V(x - x')) / 2``.
 
     Under a flat prior on a constant, every term but the last drops out. That *generalised*
     covariance, ``-V / 2``, is what the features give and what the solver uses when it can.
@@ -36,7 +36,7 @@ class IntrinsicKernel(PairwiseKernel):
     ) -> None:
         super().__init__(**kwargs)
         if not 0 <= constant < float("inf"):
-            raise ValueError(f"constant is a variance and must be at least 0, got {constant}.")
+            raise ValueError(f"constant must be at least 0, got {constant}.")
         p_constraint = ClosedInterval(1.0, 1.99) if p_constraint is None else p_constraint
         low, high = ends_of(p_constraint)
         if low < 0 or high > 2:
@@ -95,10 +95,15 @@ class IntrinsicKernel(PairwiseKernel):
     def _covariance(self, x1: Tensor, x2: Tensor, diag: bool) -> Tensor:
         between = self._scaled_distances(x1, x2, diag)
         parts = [self._scaled_distances(x, self.origin, True) for x in (x1, x2)]
-        parts = [part.expand(*between.shape[:-1], -1) for part in parts] + [between]
+        parts.append((x1.new_ones(1, x1.shape[-1]) / self.lengthscale).square().sum(-1))
+        batch = torch.broadcast_shapes(between.shape[:-1], *(part.shape[:-1] for part in parts))
+        parts = [part.expand(*batch, -1) for part in (*parts, between)]
         values = self._variogram(torch.cat(parts, dim=-1), x1.shape[-1])
-        first, second, between = values.split([part.shape[-1] for part in parts], dim=-1)
+        first, second, across, between = values.split([p.shape[-1] for p in parts], dim=-1)
+        # A constant on its own would not do: a fit shrinks the amplitude and the lengthscales
+        # together until it vanishes. Tied to the variogram, it keeps its share.
+        constant = self.constant * (1 + across)
         if not diag:
-            first, second = first.unsqueeze(-1), second.unsqueeze(-2)
+            first, second, constant = first[..., None], second[..., None, :], constant[..., None]
             between = between.unflatten(-1, (x1.shape[-2], x2.shape[-2]))
-        return (first + second - between) / 2 + self.constant
+        return (first + second - between) / 2 + constant

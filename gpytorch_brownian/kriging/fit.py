@@ -13,7 +13,6 @@ from threadpoolctl import ThreadpoolController
 from torch import Tensor
 
 from ..common.batching import rebatch, slots
-from ..common.constraints import ends_of
 from ..common.progress import Progress
 from ..means import BoundaryMean
 from .objective import NUMERICAL_ERRORS, Evaluator, is_trusted
@@ -23,7 +22,8 @@ from .sites import Sites
 from .trend import Trend
 
 _CANDIDATES_PER_START = 6
-_SUBSAMPLE = 200  # Larger designs are searched on this many sites, and then refined.
+_SUBSAMPLE = 160  # Larger designs are searched on this many sites, and then refined.
+_LARGE = 400
 _FAILED = 1e6
 
 
@@ -38,11 +38,16 @@ class Options(NamedTuple):
 
 
 class Result(NamedTuple):
-    """A fitted copy of the process, the members that no start could fit, and the last error."""
+    """A fitted copy of the process with a flat batch, each member's loss, and the last error."""
 
     process: Process
-    failed: Tensor
+    loss: Tensor
     error: Exception | None
+
+    @property
+    def failed(self) -> Tensor:
+        """The members that no start could fit."""
+        return ~self.loss.isfinite()
 
     def write_to(self, process: Process) -> None:
         for target, source in zip(slots(process), slots(self.process), strict=True):
@@ -67,7 +72,7 @@ def fit_process(process: Process, sites: Sites, options: Options) -> Result:
     found = list(blocks(process, sites))
     members = torch.arange(count, device=sites.y.device)
     if not found:
-        return Result(process, (members < 0).view(batch), None)
+        return Result(process, sites.y.new_zeros(batch), None)
 
     mode = _amplitude_mode(process, sites)
     amplitude = constant = None
@@ -81,7 +86,7 @@ def fit_process(process: Process, sites: Sites, options: Options) -> Result:
             solved.redundant = members.new_ones(1).bool()
 
     def problem(size: int) -> Problem:
-        return process.problem(sites if size >= sites.size else sites.subsample(size)).map(flat)
+        return process.problem(sites if size >= sites.size else sites.subsample(size))
 
     sizes = _stages(process, sites, options)
     stage = problem(sizes[0])
@@ -93,7 +98,7 @@ def fit_process(process: Process, sites: Sites, options: Options) -> Result:
     position = _starts(evaluator, stage, options)
     for size in sizes:
         stage = stage if size == sizes[0] else problem(size)
-        position, loss = _descend(evaluator, stage, position, options)
+        position, loss = _descend(evaluator, stage, position, options, size < sites.size)
         loss, best = loss.min(0)
         position = position[best, members].unsqueeze(0)
 
@@ -116,7 +121,7 @@ def fit_process(process: Process, sites: Sites, options: Options) -> Result:
             if block is constant:
                 value = torch.cat([part.constant for part in solved_for])  # type: ignore[misc]
             _write(block, good, value)
-    return Result(process, ~loss.isfinite().view(batch), evaluator.last_error)
+    return Result(process, loss.view(batch), evaluator.last_error)
 
 
 def _write(block: Block, members: Tensor, value: Tensor) -> None:
@@ -126,13 +131,7 @@ def _write(block: Block, members: Tensor, value: Tensor) -> None:
 
 
 def _amplitude_mode(process: Process, sites: Sites) -> AmplitudeMode:
-    kernel = process.covar_module
-    if not (
-        process.covariance().has_amplitude
-        and kernel.raw_outputscale.requires_grad
-        and ends_of(kernel.raw_outputscale_constraint) == (0.0, np.inf)
-        and not any(module is kernel for _, module, *_ in kernel.named_priors())
-    ):
+    if not process.amplitude_is_free:
         return "given"
     learned = noise_level(process.likelihood) is not None and sites.gain.any()
     return "relative" if learned or sites.known.any() else "profiled"
@@ -154,7 +153,8 @@ def _stages(process: Process, sites: Sites, options: Options) -> list[int]:
     size = max(_SUBSAMPLE, 10 * sites.x.shape[-1], 3 * terms)
     if options.num_starts == 1 or sites.size < 1.5 * size:
         return [sites.size]
-    return [size, sites.size]
+    between = [sites.size // 2] if sites.size >= 4 * size else []
+    return [size, *between, sites.size]
 
 
 def _evaluator(
@@ -198,7 +198,7 @@ def _scipy_threads() -> ThreadpoolController:
 
 
 def _descend(
-    evaluator: Evaluator, problem: Problem, starts: Tensor, options: Options
+    evaluator: Evaluator, problem: Problem, starts: Tensor, options: Options, rough: bool
 ) -> tuple[Tensor, Tensor]:
     """The best position that each start reaches, and its loss."""
     members = torch.arange(starts.shape[1], device=starts.device).repeat(len(starts))
@@ -218,7 +218,8 @@ def _descend(
         values = np.where(np.isfinite(values), values * per_site[rows], fallback)
         return values, grads * per_site[rows, None]
 
-    large = problem.sites.size > 1.5 * _SUBSAMPLE
+    # Where a step is dear, or only leads to a larger stage, a tenth of a nat is close enough.
+    rough = rough or problem.sites.size > _LARGE
     with _scipy_threads().limit(limits=1):
         fmin_l_bfgs_b_batched(
             loss,
@@ -226,7 +227,7 @@ def _descend(
             bounds=list(zip(*(end.tolist() for end in evaluator.space.box), strict=True)),
             maxcor=30,
             factr=None,
-            ftol=1e-5 if large else 1e-8,
+            ftol=5e-5 if rough else 1e-8,
             pgtol=1e-5,
             maxiter=options.max_iter,
             maxls=8,

@@ -9,7 +9,6 @@ from .sites import Points
 
 _SHARPNESS = 16.0
 _SMALLEST_WEIGHT = 0.02
-_VARIANCE_PER_PARAMETER = 3.0
 
 
 def score(predictor: Predictor, probes: Points, noise: Tensor) -> tuple[Tensor, Tensor]:
@@ -31,11 +30,6 @@ def weights_from(scores: Tensor) -> Tensor:
     weights = (-_SHARPNESS * safe_log(scores.nan_to_num(torch.inf, torch.inf))).softmax(-1)
     weights = weights * (weights >= _SMALLEST_WEIGHT * weights.amax(-1, keepdim=True))
     return weights / weights.sum(-1, keepdim=True)
-
-
-def variance_factor(weights: Tensor, parameters: Tensor, sites: Tensor) -> Tensor:
-    """A kriging variance takes its parameters as known. This allows for their having been fitted."""
-    return 1 + _VARIANCE_PER_PARAMETER * (weights * parameters).sum(-1, keepdim=True) / sites
 
 
 class MixturePredictor(Predictor):

@@ -6,10 +6,11 @@ from itertools import chain
 import torch
 from gpytorch.constraints import Interval
 from gpytorch.kernels import ScaleKernel
-from gpytorch.likelihoods import GaussianLikelihood
+from gpytorch.priors import NormalPrior
 from torch import Tensor
 
 from ..common.batching import Slot, batch_shape_holders, slots
+from ..common.devices import on_device
 from . import priors
 from .process import AmplitudeMode, Loss, Problem, Process
 from .search_space import SearchSpace, blocks
@@ -24,11 +25,11 @@ _BLOCK = 2**23  # Rows times matrix entries times inputs in one evaluation.
 def is_trusted(process: Process) -> bool:
     """Whether every module is known to take a batch of parameters."""
     package = __name__.partition(".")[0]
-    return not list(process.named_priors()) and all(
+    return not process.own_priors() and all(
         type(module).__module__.startswith(
             (package, "gpytorch.constraints", "gpytorch.likelihoods")
         )
-        or type(module) in (ScaleKernel, GaussianLikelihood)
+        or type(module) in (ScaleKernel, NormalPrior)
         for module in process.modules()
     )
 
@@ -40,7 +41,7 @@ class LiveLoss:
         self.process, self.batch = process, sites.batch_shape
         self.problem = process.problem(sites)
         self._penalised = [block for block in blocks(process, sites) if block.penalty is not None]
-        self._priors = list(process.named_priors())
+        self._priors = process.own_priors()
         self._narrow = any(p.dtype != sites.y.dtype for p in process.parameters())
 
     def __call__(self) -> Tensor:
@@ -85,7 +86,7 @@ class Evaluator:
         self.process = deepcopy(process)
         twin = dict(zip(process.modules(), self.process.modules(), strict=True))
         self._holders = batch_shape_holders(self.process)
-        self._priors = list(self.process.named_priors())
+        self._priors = self.process.own_priors()
         self._free = [
             (Slot(twin[b.slot.owner], b.slot.name, 1), b.slot.event_shape, b.constraint)
             for b in space.blocks
@@ -99,7 +100,7 @@ class Evaluator:
         if stacked:
             for slot, _, constraint in self._free:
                 if constraint is not None:
-                    with torch.device("cpu"):
+                    with on_device("cpu"):
                         identity = Interval(0.0, 1.0, transform=None)
                     vars(slot.owner)[f"{slot.name}_constraint"] = identity
         self.last_error: Exception | None = None
@@ -151,7 +152,7 @@ class Evaluator:
     def __call__(
         self, problem: Problem, position: Tensor, members: Tensor, gradient: bool = True
     ) -> tuple[Tensor, Tensor]:
-        """Losses and their gradients. A row that fails gets an infinite loss, and harms no other."""
+        """Losses and their gradients. A row that fails gets an infinite loss."""
         size = self.rows(problem)
         results = [
             self._attempt(problem, rows, indices, gradient)

@@ -147,7 +147,7 @@ class KrigingPredictor(Predictor):
         return Moments(self.sites.y - self._dual * inverse, variance)
 
     def diffuse_prior(self, process: Process, points: Points) -> Moments:
-        """The prior at ``points`` with a wide trend for the flat one, differentiable in ``process``."""
+        """The prior of the live ``process`` at ``points``, with a wide trend for the flat one."""
         covariance = process.covariance()
         gram = covariance.gram(points.x).to(self.sites.y)
         here = self.sites._replace(x=points.x.to(gram), raw=points.raw.to(gram))

@@ -38,7 +38,8 @@ def noise(u: Tensor) -> Tensor:
 
 
 def delta(u: Tensor) -> Tensor:
-    return _normal((u + 5) / 3)
+    """Firmly small, so that the limits hold unless the data gain much by relaxing them."""
+    return _normal(u + 8)
 
 
 def near_one(u: Tensor) -> Tensor:

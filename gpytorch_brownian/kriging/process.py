@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from typing import Literal, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import gpytorch
 import torch
@@ -11,6 +11,8 @@ from gpytorch.likelihoods import GaussianLikelihood, Likelihood
 from gpytorch.means import Mean
 from torch import Tensor
 
+from ..common.constraints import ends_of
+from ..kernels.gibf import DROP_IN_PRIOR
 from ..likelihoods import RobustNuggetLikelihood, StochasticKrigingLikelihood
 from ..means import BoundaryMean
 from .covariance import Covariance, Pairs
@@ -88,6 +90,21 @@ class Process(gpytorch.Module):
     @property
     def has_constant(self) -> bool:
         return self.trend in NAMED_TRENDS
+
+    @property
+    def amplitude_is_free(self) -> bool:
+        """Whether there is one amplitude, which is learned with no bound and no prior."""
+        kernel = self.covar_module
+        return (
+            self.covariance().has_amplitude
+            and kernel.raw_outputscale.requires_grad
+            and ends_of(kernel.raw_outputscale_constraint) == (0.0, math.inf)
+            and not any(module is kernel for _, module, *_ in kernel.named_priors())
+        )
+
+    def own_priors(self) -> list[tuple[Any, ...]]:
+        """The priors that the user registered."""
+        return [found for found in self.named_priors() if not found[0].endswith(DROP_IN_PRIOR)]
 
     def covariance(self, for_loss: bool = False) -> Covariance:
         plain = for_loss and self.objective == "ml"

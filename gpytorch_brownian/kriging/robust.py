@@ -65,7 +65,7 @@ class TradeOff:
         return (-mu * self._pull(weights) / (self.alpha + mu * self.beta)) @ self.basis
 
     def _response(self, mu: Tensor, of_error: bool) -> tuple[Tensor, Tensor]:
-        """Per unit of ``v^2``: the rise in error or the fall in ``rc^2``, and its slope in log mu."""
+        """Per unit of ``v^2``: the error's rise or the fall in ``rc^2``; and its log-mu slope."""
         step = mu / (self.alpha + mu * self.beta)
         share = self.alpha * step / mu
         if of_error:

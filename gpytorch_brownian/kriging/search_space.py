@@ -1,7 +1,7 @@
 """The coordinates in which the optimiser moves the parameters, with their ranges and starts.
 
-A coordinate ``u`` gives the value ``shift + factor * exp(u)``, or ``shift + factor * u``. The factor
-carries the parameter's natural unit, so nothing here depends on the units of the data.
+A coordinate ``u`` gives the value ``shift + factor * exp(u)``, or ``shift + factor * u``. The
+factor carries the parameter's natural unit, so nothing here depends on the units of the data.
 """
 
 import math
@@ -146,7 +146,7 @@ def _unknown(slot: Slot, unit: Tensor | float) -> Block:
         block.factor = positive_or_one(value)
     else:
         block.factor, block.shift, block.log = unit, value, False
-        block.limits, block.together = (-1e8, 1e8), 0.0
+        block.limits = (-1e8, 1e8)
     return block
 
 
@@ -172,7 +172,12 @@ def blocks(process: Process, sites: Sites) -> Iterator[Block]:
             block = _lengthscale(slot, seen[owner], prior)
         elif name == "raw_theta" and isinstance(owner, GIBFKernel):
             block = _theta(slot, seen[owner], has_amplitude)
-        elif name == "raw_p" and isinstance(owner, IntrinsicKernel) or name == "raw_nu" and isinstance(owner, BIPEXPKernel | PowerExponentialKernel):
+        elif (
+            name == "raw_p"
+            and isinstance(owner, IntrinsicKernel)
+            or name == "raw_nu"
+            and isinstance(owner, BIPEXPKernel | PowerExponentialKernel)
+        ):
             block = _below_two(slot)
         elif name == "raw_outputscale":
             block = Block(slot, spread.square(), limits=(-25.0, 25.0), together=1.5)

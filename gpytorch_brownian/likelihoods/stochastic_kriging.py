@@ -2,11 +2,11 @@
 
 from typing import Any, Literal, Self
 
-import torch
 from gpytorch.constraints import Positive
 from torch import Tensor
 
 from ..common.batching import has_batch_shape, rebatch
+from ..common.devices import on_device
 from ..common.inputs import (
     Table,
     as_runs,
@@ -18,7 +18,7 @@ from ..common.inputs import (
 from ..common.parameters import parameter
 from ..numerics.replicates import group_rows, take_rows
 from ..numerics.safe import positive_or_one
-from ..numerics.smoothing import smooth_variance, tune_smoother
+from ..numerics.smoothing import evidence, smooth_variance, tune_smoother
 from .base import PointwiseLikelihood
 
 VarianceMethod = Literal["smoothed", "plugin"]
@@ -84,7 +84,7 @@ class StochasticKrigingLikelihood(PointwiseLikelihood):
     def _start(self, y: Tensor, method: VarianceMethod) -> None:
         if method not in ("smoothed", "plugin"):
             raise ValueError(f"method must be 'smoothed' or 'plugin', got {method!r}.")
-        with torch.device(y.device):
+        with on_device(y.device):
             super().__init__(y.shape[:-2])
             self.method = method
             self._declare("fallback_noise", (*self.batch_shape, 1), None, 1.0, Positive())
@@ -103,12 +103,15 @@ class StochasticKrigingLikelihood(PointwiseLikelihood):
             rebatch(self, means.shape[:-2], lambda tensor: tensor)
         counts = counts.to(means).expand_as(means)
         variances = variances * (counts > 1)
-        widths, share = tune_smoother(sites, variances, (counts - 1).clamp_min(0))
+        estimates, dof = evidence(sites, means, variances, counts)
+        widths, share = tune_smoother(sites, estimates, dof)
         for name, value in {
             "sites": sites.expand(*means.shape[:-1], -1),
             "means": means.squeeze(-1),
             "variances": variances.squeeze(-1),
             "counts": counts.squeeze(-1),
+            "_estimates": estimates,
+            "_dof": dof,
             "_widths": widths,
             "_share": share,
         }.items():
@@ -116,10 +119,11 @@ class StochasticKrigingLikelihood(PointwiseLikelihood):
 
     def _run_parts(self, x: Tensor) -> tuple[Tensor, Tensor]:
         """``v(x)`` as ``known + gain * fallback_noise``, each ``... x m x 1``."""
-        dof = (self.counts - 1).clamp_min(0).unsqueeze(-1)
-        trust = (dof.sum(-2, keepdim=True) / _ENOUGH_DOF).clamp_max(1)
-        variances = self.variances.unsqueeze(-1)
-        smooth = smooth_variance(x, self.sites, variances, dof, self._widths, self._share)
+        replicated = (self.counts - 1).clamp_min(0).sum(-1)[..., None, None]
+        trust = (replicated / _ENOUGH_DOF).clamp_max(1)
+        smooth = smooth_variance(
+            x, self.sites, self._estimates, self._dof, self._widths, self._share
+        )
         return trust * smooth, (1 - trust).expand_as(smooth)
 
     def _site_parts(self) -> tuple[Tensor, Tensor]:

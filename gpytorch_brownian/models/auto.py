@@ -13,10 +13,11 @@ from gpytorch.kernels import Kernel
 from gpytorch.likelihoods import Likelihood
 from torch import Tensor, nn
 
-from ..common.batching import slots
+from ..common.devices import on_device
 from ..common.inputs import Table, as_runs
-from ..kernels import BIPEXPKernel, FBFKernel, GIBFKernel, PowerExponentialKernel
+from ..kernels import BIPEXPKernel, FBFKernel, PowerExponentialKernel
 from ..kriging import mixture
+from ..kriging.calibration import variance_factor
 from ..kriging.fit import Options, fit_process
 from ..kriging.predictor import KrigingPredictor, Predictor
 from ..kriging.process import Objective, Process, noise_level
@@ -27,7 +28,7 @@ from .base import SurrogateModel
 from .data import MAX_SITES
 from .design import Design, conflicts, separate_known_noise
 from .kriging import report_failures
-from .modules import prepare_kernel
+from .modules import centred_gibf, prepare_kernel
 from .results import describe_kernel, parameters_of, plain
 
 _PROBES = 256
@@ -35,12 +36,12 @@ _MARGIN = 0.1  # The probes reach this share of each input's range beyond the da
 
 
 def _default_candidates(x: Tensor, shape: torch.Size) -> list[Kernel]:
-    dim, centre = x.shape[-1], (x.amin(-2, True) + x.amax(-2, True)) / 2
+    dim = x.shape[-1]
     return [
         FBFKernel(ard_num_dims=dim),
         BIPEXPKernel(ard_num_dims=dim),
         PowerExponentialKernel(ard_num_dims=dim),
-        *(GIBFKernel(m, ard_num_dims=dim, origin=centre, batch_shape=shape) for m in (1, 2, 4)),
+        *(centred_gibf(order, x, shape) for order in (1, 2, 4)),
     ]
 
 
@@ -87,7 +88,8 @@ class AutoKrigingGP(SurrogateModel):
         train_Y: ``batch x n x m`` outputs. Each output and each data set has its own weights.
         train_Yvar: Known noise variances.
         candidates: Kernels, or a mapping from names to kernels. They are copied. The default is
-            FBF, BIPEXP, the power exponential, and GIBF of orders 1, 2 and 4 about the data's centre.
+            FBF, BIPEXP, the power exponential, and GIBF of orders 1, 2 and 4 about the data's
+            centre.
         likelihood: Pass ``GaussianLikelihood()`` to learn the noise. Each member learns its own.
 
     The other arguments are those of :class:`KrigingGP`, and hold for every member.
@@ -108,7 +110,7 @@ class AutoKrigingGP(SurrogateModel):
         max_sites: int = MAX_SITES,
     ) -> None:
         runs = as_runs(train_X, train_Y, train_Yvar)
-        with torch.device(runs.X.device):
+        with on_device(runs.X.device):
             noise: Likelihood | str = "smoothed"
             if likelihood is not None or train_Yvar is not None or not conflicts(runs):
                 noise, runs = separate_known_noise(deepcopy(likelihood), runs)
@@ -154,7 +156,8 @@ class AutoKrigingGP(SurrogateModel):
                     result.failed.dim()
                 )
                 warnings.warn(
-                    f"The candidate {name} failed to fit{where}, and is dropped. Last error: {result.error!r}",
+                    f"The candidate {name} failed to fit{where}, and is dropped. "
+                    f"The last error was: {result.error!r}",
                     OptimizationWarning,
                     stacklevel=3,
                 )
@@ -187,8 +190,8 @@ class AutoKrigingGP(SurrogateModel):
                 errors[..., k], scores[..., k] = (value[..., 0, 0] for value in found)
         errors, scores = (t.masked_fill(failed | t.isnan(), torch.inf) for t in (errors, scores))
         weights = mixture.weights_from(scores).nan_to_num(1 / len(self.members))
-        parameters = weights.new_tensor([_count_parameters(p) for p in self._processes()])
-        blend.factor.copy_(mixture.variance_factor(weights, parameters, sites.active.sum(-2)))
+        factors = torch.cat([variance_factor(p, sites) for p in self._processes()], dim=-1)
+        blend.factor.copy_((weights * factors).sum(-1, keepdim=True))
         blend.weights.copy_(weights)
         blend.errors.copy_(errors)
         blend.scores.copy_(scores)
@@ -206,16 +209,3 @@ class AutoKrigingGP(SurrogateModel):
             for k, (name, process) in enumerate(zip(self._names, self._frozen(), strict=True))
         }
         return {"members": members, "variance_factor": plain(blend.factor, batch)}
-
-
-def _count_parameters(process: Process) -> int:
-    """The kernel's learned parameters, without the amplitude and those that only repeat it."""
-    count = -1
-    for slot in slots(process.covar_module):
-        if slot.tensor.requires_grad:
-            count += slot.event_shape.numel()
-            if isinstance(slot.owner, GIBFKernel):
-                count -= len(slot.owner.order)
-            elif isinstance(slot.owner, FBFKernel) and slot.name == "raw_lengthscale":
-                count -= 1
-    return max(count, 0)

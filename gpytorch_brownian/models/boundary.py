@@ -5,7 +5,6 @@ import warnings
 from collections.abc import Sequence
 from typing import Any, Literal
 
-import torch
 from botorch.exceptions import InputDataWarning, UnsupportedError
 from botorch.models.transforms.input import Normalize
 from botorch.models.transforms.outcome import ChainedOutcomeTransform, OutcomeTransform
@@ -15,21 +14,22 @@ from gpytorch.likelihoods import Likelihood
 from torch import Tensor
 
 from ..common.boundary import Boundary, as_boundaries
+from ..common.devices import on_device
 from ..common.inputs import Runs, Table, as_runs, inputs_to_batch
 from ..kernels import BoundaryScaleKernel, ProductMaternKernel
+from ..kriging.calibration import variance_factor
 from ..kriging.fit import Options
 from ..kriging.process import Objective
 from ..means import BoundaryMean
 from .data import MAX_SITES
 from .design import Design, separate_known_noise
 from .kriging import KrigingGP
+from .limit_check import contradicted
 from .modules import batched
 from .saturate import Saturate
 from .scaling import data_bounds, fit_input_transform, standardizer
 
 _SUSPECT_DELTA = 0.1
-_SUSPECT_SHARE = 3.0  # Of the rest of the scale, at a typical site.
-_SUSPECT_ALPHA = 0.01
 # The paper's starting values. Its theta is sqrt(2) lengthscales.
 _STARTS = tuple(
     {"eta": eta, "lengthscale": theta / math.sqrt(2)}
@@ -54,8 +54,9 @@ class BoundaryGP(KrigingGP):
     """Tan's boundary-modified Gaussian process, which respects known limits of the output.
 
     Use this when physics says what the output tends to as some inputs go to zero, to infinity or to
-    an end of their range. It joins a :class:`BoundaryMean` and a :class:`BoundaryScaleKernel`. As in
-    the paper, the mean's constant is a parameter, so :meth:`loo` is the check of its section 3.3.
+    an end of their range. It joins a :class:`BoundaryMean` and a :class:`BoundaryScaleKernel`. As
+    in the paper, the mean's constant is a parameter, so :meth:`loo` is the check of its section
+    3.3.
 
     Args:
         train_X: ``batch x n x d`` inputs.
@@ -65,7 +66,13 @@ class BoundaryGP(KrigingGP):
         covar_module: The base kernel; by default the paper's product Matern 3/2.
         shared: ``False`` gives each boundary its own ``alpha`` and ``eta``.
         form: ``"power"`` for the variance (3.6), or ``"cdf"`` for its variant (3.9).
-        objective: ``"ml"`` is the paper's fit, and ``"map"`` adds weak priors to it.
+        exact_limits: In the paper, ``delta`` lets the prediction miss a limit even where no run
+            asks for that. By default the variance therefore falls to 0 at each boundary, over half
+            the distance to the nearest run. A boundary that has a run on it keeps the paper's
+            variance.
+        objective: ``"ml"`` is the paper's fit, and its intervals are often far too narrow.
+            ``"map"`` adds priors and, without noise, multiplies the fitted amplitude by
+            ``1 + 3 parameters / sites``.
         input_transform: The default, a ``Normalize``, or ``None``. It scales the inputs of the base
             kernel alone, because distances to the limits are measured in the user's units.
         outcome_transform: The limits pass through it too. If one of them is infinite, the default
@@ -74,6 +81,7 @@ class BoundaryGP(KrigingGP):
     The other arguments are those of :class:`KrigingGP`.
     """
 
+    mean_module: BoundaryMean
     _num_starts = 1 + len(_STARTS)
 
     def __init__(
@@ -87,14 +95,15 @@ class BoundaryGP(KrigingGP):
         likelihood: Likelihood | None = None,
         shared: bool = True,
         form: Literal["power", "cdf"] = "power",
+        exact_limits: bool = True,
         objective: Objective = "map",
         input_transform: Any = DEFAULT,
         outcome_transform: Any = DEFAULT,
         max_sites: int = MAX_SITES,
     ) -> None:
         runs = as_runs(train_X, train_Y, train_Yvar)
-        self.boundaries = as_boundaries(boundaries)
-        with torch.device(runs.X.device):
+        self.boundaries, self.exact_limits = as_boundaries(boundaries), exact_limits
+        with on_device(runs.X.device):
             likelihood, runs = separate_known_noise(likelihood, runs)
             diverges = any(b.value == math.inf for b in self.boundaries)
             if diverges and outcome_transform is DEFAULT:
@@ -117,6 +126,7 @@ class BoundaryGP(KrigingGP):
                 batch_shape=shape,
             )
             self._assemble(runs, kernel, self._mean(X, shared), None, objective)
+        self._refresh()
 
     def _base_bounds(self, transform: Any, runs: Runs) -> Tensor | None:
         if transform is None:
@@ -125,7 +135,8 @@ class BoundaryGP(KrigingGP):
             return inputs_to_batch(data_bounds(runs.X), self.num_outputs)
         if type(transform) is not Normalize or hasattr(transform, "indices") or transform.reverse:
             raise UnsupportedError(
-                f"BoundaryGP takes a Normalize of all inputs or None as input_transform, got {transform!r}."
+                "BoundaryGP takes a Normalize of all inputs or None as input_transform, "
+                f"got {transform!r}."
             )
         fit_input_transform(transform, runs.X)
         return inputs_to_batch(transform.bounds, self.num_outputs)
@@ -148,30 +159,37 @@ class BoundaryGP(KrigingGP):
         return mean
 
     def _set_runs(self, runs: Runs) -> None:
-        if getattr(self, "mean_module", None) is not None:
+        if hasattr(self, "mean_module"):
             self.mean_module.distance.check_inside(runs.X, "X, counted after train_X,")
         super()._set_runs(runs)
 
+    def _refresh(self) -> None:
+        super()._refresh()
+        if self.exact_limits and hasattr(self, "covar_module"):
+            self.covar_module.base_kernel._taper_to(inputs_to_batch(self._runs.X, self.num_outputs))
+
     def _fit(self, design: Design, options: Options) -> None:
-        super()._fit(design, options._replace(starts=_STARTS))
-        if doubt := self._doubt(design):
+        options, sites, (process,) = (
+            options._replace(starts=_STARTS),
+            design.sites,
+            self._processes(),
+        )
+        loss, delta = (
+            self._optimise(design, options),
+            self.covar_module.base_kernel.delta.max().item(),
+        )
+        suspects = list(self.boundaries) if delta > _SUSPECT_DELTA else []
+        # A warm start skips the second fit. A saturated output is too sharply bent for it to judge.
+        if options.num_starts > 1 and not any(b.value == math.inf for b in self.boundaries):
+            suspects = contradicted(process, loss, sites, options) or suspects
+        if self.objective == "map" and not (sites.known.any() or sites.gain.any()):
+            # Without noise the amplitude moves no prediction, only the intervals.
+            self._widen(variance_factor(process, sites))
+        if suspects:
             warnings.warn(
-                f"{doubt}: the data contradict, or do not support, a stated limit. "
-                f"Check the boundaries {list(self.boundaries)}.",
+                f"The fitted delta is {delta:.3g}, and the data contradict a stated limit: "
+                f"delta is above {_SUSPECT_DELTA}, or another value fits far better. "
+                f"Check {suspects}.",
                 InputDataWarning,
                 stacklevel=3,
             )
-
-    @torch.no_grad()
-    def _doubt(self, design: Design) -> str | None:
-        """The paper asks for a small delta. A fit can also evade a limit through eta or alpha."""
-        kernel = self.covar_module.base_kernel
-        delta, alpha = kernel.delta.max().item(), self.mean_module.alpha.min().item()
-        if delta > _SUSPECT_DELTA:
-            return f"The fitted delta is {delta:.3g}, above {_SUSPECT_DELTA}"
-        rise = kernel._rise(design.sites.raw.to(kernel.delta)).median(-2).values.amax(-1, True)
-        if (kernel.delta > _SUSPECT_SHARE * rise).any():
-            return f"The fitted delta, {delta:.3g}, keeps the variance from shrinking near a limit"
-        if self.objective == "map" and alpha < _SUSPECT_ALPHA:
-            return f"The fitted delta is {delta:.3g}, but alpha={alpha:.3g} all but ignores a limit"
-        return None

@@ -8,11 +8,13 @@ from typing import Any, Self, TypeVar
 import torch
 from botorch.exceptions import UnsupportedError
 from botorch.models.gpytorch import GPyTorchModel
+from botorch.utils.datasets import SupervisedDataset
 from gpytorch.likelihoods import Likelihood
 from gpytorch.models import GP
 from torch import Tensor, nn
 
 from ..common.batching import rebatch
+from ..common.devices import on_device
 from ..common.inputs import Runs, Table, as_runs, inputs_to_batch, outputs_from_batch
 from ..kriging.process import noise_level
 from ..likelihoods import StochasticKrigingLikelihood
@@ -57,8 +59,8 @@ class DataModel(GPyTorchModel, GP):
         if (transform := fit_input_transform(input_transform, runs.X)) is not None:
             self.input_transform = transform
         x = runs.X if transform is None else transform.preprocess_transform(runs.X)
-        if (transform := fit_outcome_transform(outcome_transform, runs, x)) is not None:
-            self.outcome_transform = transform
+        if (for_outputs := fit_outcome_transform(outcome_transform, runs, x)) is not None:
+            self.outcome_transform = for_outputs
         if isinstance(likelihood, str):
             y = outputs_from_batch(self._scaling().warped(runs)[0], self.num_outputs)
             self.likelihood = StochasticKrigingLikelihood(runs.X, y.to(runs.Y), likelihood)  # type: ignore[arg-type]
@@ -89,9 +91,10 @@ class DataModel(GPyTorchModel, GP):
                 "interpolate. For replicates of a noisy simulator use StochasticKrigingGP."
             )
         self._runs, self._cache = runs, {}
-        self._update_likelihood()
+        self._refresh()
 
-    def _update_likelihood(self) -> None:
+    def _refresh(self) -> None:
+        """Update what the modules hold of the runs."""
         scaling = self._scaling()
         y, variances = scaling.warped(self._runs)
         if isinstance(self.likelihood, KnownNoiseLikelihood):
@@ -100,6 +103,11 @@ class DataModel(GPyTorchModel, GP):
         elif self._replicated:
             x = inputs_to_batch(self._runs.X, self.num_outputs)
             self.likelihood._set_replicates(x, y.to(x))
+
+    @classmethod
+    def construct_inputs(cls, training_data: SupervisedDataset, **options: Any) -> dict[str, Any]:
+        """The constructor's arguments: the data set's tensors, and ``options`` as they are."""
+        return super().construct_inputs(training_data) | options
 
     # What is derived from the runs.
 
@@ -124,8 +132,10 @@ class DataModel(GPyTorchModel, GP):
         return old[1]
 
     def _scaling(self) -> Scaling:
-        transforms = (self._modules.get(name) for name in ("input_transform", "outcome_transform"))
-        return Scaling(*transforms, self._runs.Y)  # type: ignore[call-arg]
+        modules: Any = self._modules
+        return Scaling(
+            modules.get("input_transform"), modules.get("outcome_transform"), self._runs.Y
+        )
 
     def _own_design(self) -> Design:
         """The design without the imagined runs."""
@@ -221,7 +231,7 @@ class DataModel(GPyTorchModel, GP):
             self.to(floats[0])
         result = nn.Module.load_state_dict(self, state_dict, strict=strict, assign=assign)
         if not self._replicated:
-            self._update_likelihood()
+            self._refresh()
         return result
 
     # New models from this one.
@@ -296,7 +306,7 @@ class DataModel(GPyTorchModel, GP):
     def get_fantasy_model(
         self, inputs: Tensor, targets: Tensor, noise: Tensor | None = None
     ) -> Self:
-        """``ModelListGP``'s way to condition: it passes inputs as given, but outputs transformed."""
+        """How ``ModelListGP`` conditions: it passes inputs as given, but outputs transformed."""
         if self.num_outputs > 1:
             raise UnsupportedError("ModelListGP can only condition members with one output each.")
         if inputs.dim() == 2 and targets.shape[:-1] == (1,):  # Standardize added this dimension.
@@ -322,7 +332,7 @@ class DataModel(GPyTorchModel, GP):
         index = (slice(None),) * (self._runs.X.dim() - 2) + (idcs if len(idcs) > 1 else idcs[0],)
         rebatch(model._parts(), self._parameter_batch, lambda tensor: tensor[index])
         if hasattr(self, "outcome_transform"):
-            with torch.device(self._runs.X.device):
+            with on_device(self._runs.X.device):
                 model.outcome_transform = self.outcome_transform.subset_output(idcs).eval()
 
         def subset(runs: Runs) -> Runs:

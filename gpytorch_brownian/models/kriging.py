@@ -3,7 +3,6 @@
 import warnings
 from typing import Any
 
-import torch
 from botorch.exceptions import ModelFittingError, OptimizationWarning
 from botorch.utils.types import DEFAULT
 from gpytorch.distributions import MultivariateNormal
@@ -13,6 +12,7 @@ from gpytorch.means import Mean
 from linear_operator.operators import DenseLinearOperator
 from torch import Tensor
 
+from ..common.devices import on_device
 from ..common.inputs import Runs, Table, as_runs
 from ..kernels import BIPEXPKernel, GIBFKernel
 from ..kriging.fit import Options, fit_process
@@ -38,7 +38,7 @@ def report_failures(failed: Tensor, error: Exception | None) -> None:
             f"Every start failed for the batch members {failed.nonzero().tolist()}, which keep "
             f"their starting parameters. {reason}",
             OptimizationWarning,
-            stacklevel=4,
+            stacklevel=5,
         )
 
 
@@ -86,13 +86,13 @@ class KrigingGP(SurrogateModel):
         max_sites: int = MAX_SITES,
     ) -> None:
         runs = as_runs(train_X, train_Y, train_Yvar)
-        with torch.device(runs.X.device):
+        with on_device(runs.X.device):
             likelihood, runs = separate_known_noise(likelihood, runs)
             self._start(runs, likelihood, input_transform, outcome_transform, max_sites)
             self._assemble(runs, covar_module, mean_module, trend, objective)
 
-    def _default_kernel(self, dim: int) -> Kernel:
-        return BIPEXPKernel(ard_num_dims=dim)
+    def _default_kernel(self, x: Tensor) -> Kernel:
+        return BIPEXPKernel(ard_num_dims=x.shape[-1])
 
     def _assemble(
         self,
@@ -103,13 +103,13 @@ class KrigingGP(SurrogateModel):
         objective: Objective,
     ) -> None:
         sites, shape = self._design().sites, self._parameter_batch
-        kernel = self._default_kernel(sites.x.shape[-1]) if kernel is None else kernel
+        kernel = self._default_kernel(sites.x) if kernel is None else kernel
         self.covar_module = prepare_kernel(kernel, sites.x, shape, runs.X)
         self.mean_module = None if mean is None else prepare_mean(mean, sites.raw, shape, runs.X)
         self.trend, self.objective = trend, objective
         (process,) = self._processes()
         self._check_trend(process)
-        # A flat prior absorbs the trend's monomials by itself; plain likelihood would count them twice.
+        # A flat prior absorbs the trend's monomials. Plain likelihood would count them twice.
         base = process.covariance().base
         if objective == "ml" and isinstance(base, GIBFKernel) and trend in NAMED_TRENDS:
             base.trend = base.trend or trend  # type: ignore[assignment]
@@ -122,10 +122,20 @@ class KrigingGP(SurrogateModel):
         return KrigingPredictor(processes[0], design.sites)
 
     def _fit(self, design: Design, options: Options) -> None:
+        self._optimise(design, options)
+
+    def _optimise(self, design: Design, options: Options) -> Tensor:
         (process,) = self._processes()
         result = fit_process(process, design.sites, options)
         report_failures(result.failed, result.error)
         result.write_to(process)
+        return result.loss
+
+    def _widen(self, factor: Tensor) -> None:
+        """Multiply the amplitude by ``batch x 1`` factors, unless the user has a say in it."""
+        if self._processes()[0].amplitude_is_free:
+            scale = self.covar_module.outputscale.detach()
+            self.covar_module.outputscale = scale * factor.squeeze(-1).to(scale)
 
     def _describe(self, predictor: Predictor) -> dict[str, Any]:
         assert isinstance(predictor, KrigingPredictor)

@@ -10,6 +10,7 @@ from gpytorch.means import Mean
 from torch import Tensor, nn
 
 from ..common.batching import has_batch_shape, rebatch
+from ..kernels import GIBFKernel
 from ..kriging.covariance import Covariance, inputs_seen, with_amplitude
 from ..kriging.objective import NUMERICAL_ERRORS
 
@@ -73,3 +74,9 @@ def prepare_mean(mean: Mean, raw: Tensor, shape: torch.Size, like: Tensor) -> Me
         probe = _probe(raw.to(like), shape)
         _check_shape(mean, lambda: prepared(probe).unsqueeze(-1), (*probe.shape[:-1], 1))
     return prepared
+
+
+def centred_gibf(order: int, x: Tensor, shape: torch.Size) -> GIBFKernel:
+    """With its origin amid the data, the field favours neither end of any input."""
+    centre = (x.amin(-2, keepdim=True) + x.amax(-2, keepdim=True)) / 2
+    return GIBFKernel(order, ard_num_dims=x.shape[-1], origin=centre, batch_shape=shape)

@@ -36,7 +36,7 @@ class _Covariance(DenseLinearOperator):
 
 
 class _Unfloored:
-    """Variances without GPyTorch's floor of 1e-10, and a covariance that can wait until asked for."""
+    """Variances without GPyTorch's floor of 1e-10, and a covariance that waits to be asked for."""
 
     _variance: Tensor | None = None
     _build: Callable[[], LinearOperator]

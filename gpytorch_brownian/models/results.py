@@ -47,7 +47,7 @@ def plain(values: Tensor, batch: torch.Size) -> Any:
     return values.detach().reshape(*batch, -1).squeeze(-1).tolist()
 
 
-def describe_kernel(kernel: torch.nn.Module) -> str:
+def describe_kernel(kernel: Any) -> str:
     """A short name, such as ``BIPEXP`` or ``GIBF(1)``."""
     name = type(kernel).__name__.removesuffix("Kernel")
     inner = [describe_kernel(k) for k in getattr(kernel, "kernels", [])]

@@ -3,12 +3,12 @@
 import math
 from typing import Any, Literal
 
-import torch
 from botorch.utils.types import DEFAULT
 from gpytorch.kernels import Kernel
 from gpytorch.means import Mean
 from torch import Tensor
 
+from ..common.devices import on_device
 from ..common.inputs import Table, as_runs
 from ..kriging.predictor import KrigingPredictor, Predictor
 from ..kriging.process import Objective, Process
@@ -28,9 +28,9 @@ class RobustKrigingGP(KrigingGP):
     Use this when the simulator has numerical error and sites lie close together, so that
     :meth:`rc_value` shows classical kriging magnifying that error.
 
-    With ``rho`` the parameters are fitted with that nugget, and the posterior is that of noisy data:
-    its variance is :meth:`mse` plus ``rho`` times the squared rc-value. With a bound the parameters
-    are classical kriging's, and the posterior variance is :meth:`mse` itself.
+    With ``rho`` the parameters are fitted with that nugget, and the posterior is that of noisy
+    data: its variance is :meth:`mse` plus ``rho`` times the squared rc-value. With a bound the
+    parameters are classical kriging's, and the posterior variance is :meth:`mse` itself.
 
     Args:
         train_X: ``batch x n x d`` inputs.
@@ -75,7 +75,7 @@ class RobustKrigingGP(KrigingGP):
         runs = as_runs(train_X, train_Y, train_Yvar)
         likelihood = None
         if rho:
-            with torch.device(runs.X.device):
+            with on_device(runs.X.device):
                 likelihood = RobustNuggetLikelihood(None, perturbation, learn_rho=rho == "learn")
             likelihood.to(runs.X).rho = 1.0 if rho == "learn" else rho
         super().__init__(

@@ -1,6 +1,7 @@
 """An outcome transform that gives a diverging output a finite limit."""
 
 import math
+from typing import cast
 
 import torch
 from botorch.models.transforms.outcome import OutcomeTransform
@@ -43,7 +44,9 @@ class Saturate(OutcomeTransform):
             posterior,
             sample_transform=lambda samples: self.untransform(samples)[0],
             mean_transform=lambda mean, variance: self.untransform(mean)[0],
-            variance_transform=lambda mean, variance: self.untransform(mean, variance)[1],
+            variance_transform=lambda mean, variance: cast(
+                Tensor, self.untransform(mean, variance)[1]
+            ),
         )
 
     def subset_output(self, idcs: list[int]) -> "Saturate":

@@ -2,19 +2,23 @@
 
 from typing import Any
 
-import torch
 from botorch.exceptions import UnsupportedError
 from botorch.utils.types import DEFAULT
 from gpytorch.kernels import Kernel
 from gpytorch.means import Mean
+from torch import Tensor
 
+from ..common.devices import on_device
 from ..common.inputs import Table, as_runs
-from ..kernels import GIBFKernel
+from ..kriging.calibration import loo_factor
+from ..kriging.fit import Options
 from ..kriging.process import Objective
 from ..kriging.trend import TrendSpec
 from ..likelihoods.stochastic_kriging import VarianceMethod
 from .data import MAX_SITES
+from .design import Design
 from .kriging import KrigingGP
+from .modules import centred_gibf
 
 
 class StochasticKrigingGP(KrigingGP):
@@ -30,7 +34,9 @@ class StochasticKrigingGP(KrigingGP):
         train_Y: ``batch x n x m`` outputs.
         train_Yvar: Must be ``None``. Known variances belong in :class:`KrigingGP`.
         method: ``"smoothed"`` or ``"plugin"``; see :class:`StochasticKrigingLikelihood`.
-        covar_module: Any GPyTorch kernel; by default GIBF of order 1 in each input.
+        covar_module: Any GPyTorch kernel; by default GIBF of order 1 about the data's centre.
+        objective: As in :class:`KrigingGP`. ``"map"`` then raises the amplitude, by up to four
+            times, if the leave-one-out errors are larger than their variances allow.
 
     The other arguments are those of :class:`KrigingGP`.
     """
@@ -56,9 +62,14 @@ class StochasticKrigingGP(KrigingGP):
                 "StochasticKrigingGP estimates the noise from replicates. "
                 "Pass a known train_Yvar to KrigingGP."
             )
-        with torch.device(runs.X.device):
+        with on_device(runs.X.device):
             self._start(runs, str(method), input_transform, outcome_transform, max_sites)
             self._assemble(runs, covar_module, mean_module, trend, objective)
 
-    def _default_kernel(self, dim: int) -> Kernel:
-        return GIBFKernel(1, ard_num_dims=dim)
+    def _default_kernel(self, x: Tensor) -> Kernel:
+        return centred_gibf(1, x, self._parameter_batch)
+
+    def _fit(self, design: Design, options: Options) -> None:
+        super()._fit(design, options)
+        if self.objective == "map":
+            self._widen(loo_factor(self._solved()[0]))

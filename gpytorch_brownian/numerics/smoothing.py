@@ -10,18 +10,45 @@ import math
 import torch
 from torch import Tensor
 
-from .safe import column_ranges, positive_or_one, safe_log
+from .safe import column_ranges, positive_or_one, safe_log, squared_distance
 
 _LOG_WIDTHS = (-4.0, -3.0, -2.0, -1.0, 0.0, 1.0)
 _STEPS = 30
 _WIDTH_PRIOR_SD = 1.0
 _FLOOR = 1e-6  # Of the pooled variance: identical replicates would reward a variance of 0.
+_DIFFERENCE_DOF = 0.7  # Below 1, because neighbours share their differences.
+_WINDOW_DOF = 6.0
 _BLOCK = 2**22
 
 
 def pooled_variance(variances: Tensor, dof: Tensor) -> Tensor:
     """The variance of all sites together, as ``... x 1 x 1``."""
     return (variances * dof).sum(-2, keepdim=True) / dof.sum(-2, keepdim=True).clamp_min(1)
+
+
+def evidence(
+    sites: Tensor, means: Tensor, variances: Tensor, counts: Tensor
+) -> tuple[Tensor, Tensor]:
+    """Each site's variance estimate and its degrees of freedom.
+
+    A single run has no sample variance, but in a dense design its difference from the nearest sites
+    is mostly noise. Such differences count if on average they are no larger than the replicates'
+    pooled variance would make them, and fade out by the time they are three times that.
+    """
+    dof, single = (counts - 1).clamp_min(0), counts == 1
+    if not (single.any() and dof.any()):
+        return variances, dof
+    unit = (sites - sites[..., :1, :]) / column_ranges(sites)[1]
+    itself = torch.eye(sites.shape[-2], dtype=torch.bool, device=sites.device)
+    closeness = -4 * safe_log(squared_distance(unit, unit))
+    weights = torch.where(itself | (counts.mT == 0), -1e30, closeness).softmax(-1)
+    differences = (means - weights @ means).square() / (
+        1 + weights.square() @ (1 / counts.clamp_min(1))
+    )
+    pooled = pooled_variance(variances, dof)
+    excess = pooled_variance(differences, single.to(dof)) / positive_or_one(pooled)
+    trust = ((3 - excess) / 2).clamp(0, 1) * (pooled > 0)
+    return differences.where(single, variances), dof + _DIFFERENCE_DOF * trust * single
 
 
 def _log_weights(x: Tensor, sites: Tensor, dof: Tensor, widths: Tensor) -> Tensor:
@@ -57,12 +84,17 @@ def tune_smoother(sites: Tensor, variances: Tensor, dof: Tensor) -> tuple[Tensor
         trust = dof.clamp_max(10) / 2
 
         def loss(log_widths: Tensor, logit: Tensor) -> Tensor:
-            weights = (_log_weights(sites, sites, dof, ranges * log_widths.exp()) + itself).softmax(
-                -1
-            )
+            widths = ranges * log_widths.exp()
+            logs = _log_weights(sites, sites, dof, widths) + itself
+            weights = logs.softmax(-1)
             v = torch.lerp(weights @ relative, torch.ones_like(logit), logit.sigmoid())
             spread = (log_widths - log_widths.mean(-1, keepdim=True)) / _WIDTH_PRIOR_SD
             penalty = (spread.square().sum(-1, keepdim=True) + ((logit + 5) / 2).square()) / 2
+            # A window that holds little but its own site would only return that site's estimate.
+            own = ((sites - sites[..., :1, :]) / widths).square().sum(-1, keepdim=True) / 2
+            held = (logs.logsumexp(-1, keepdim=True) - own).clamp_min(-30.0)
+            shortfall = (math.log(_WINDOW_DOF) - pooled_variance(held, dof)).clamp_min(0)
+            penalty = penalty + 4 * shortfall.square()
             return (trust * (relative / v + v.log())).sum(-2, keepdim=True) + penalty
 
         logit = torch.full_like(relative[..., :1, :], -5.0)

@@ -3,9 +3,11 @@
 import torch
 from torch import Tensor
 
+from ..common.devices import on_device
+
 
 def sobol(count: int, like: Tensor, seed: int) -> Tensor:
     """The first ``count`` scrambled points in the unit cube, with the columns of ``like``."""
-    with torch.device("cpu"):
+    with on_device("cpu"):
         engine = torch.quasirandom.SobolEngine(like.shape[-1], scramble=True, seed=seed)
         return engine.draw(count, dtype=torch.float64).to(like)

@@ -4,8 +4,8 @@ The table holds the profile of :mod:`.quadrature` as polynomial pieces in
 ``log u / (4 + |log u|)``. That variable is bounded, so the table spans every distance.
 
 A table belongs to one ``(p, nu)``. Over their default ranges it is itself interpolated, from an
-*atlas* of tables on a Chebyshev grid, which makes a new table two small matrix products. The atlas depends
-on the field and the dimension alone, so nothing that is cached can go stale.
+*atlas* of tables on a Chebyshev grid, which makes a new table two small matrix products. The atlas
+depends on the field and the dimension alone, so nothing that is cached can go stale.
 """
 
 import math
@@ -64,7 +64,7 @@ def _atlas_box(field: type[BaseField]) -> tuple[tuple[float, float], tuple[float
 def _atlas(
     field: type[BaseField], dim: int, dtype: torch.dtype, device: torch.device
 ) -> tuple[Tensor, Tensor]:
-    """The tables' Chebyshev coefficients in ``(p, log nu)``, as the product of two thin matrices."""
+    """The tables' Chebyshev coefficients in ``(p, log nu)``, as a product of thin matrices."""
     with torch.inference_mode(False), torch.no_grad():
         angles = _chebyshev_angles(_ATLAS_TERMS, torch.empty(0, dtype=torch.float64, device="cpu"))
         ps, log_nus = (centre + half * angles.cos() for centre, half in _atlas_box(field))

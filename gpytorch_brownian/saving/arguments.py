@@ -34,6 +34,7 @@ def arguments_of(model: Any) -> dict[str, Any]:
         kernel = model.covar_module.base_kernel
         if kernel.base_bounds is not None:  # The state holds the real bounds.
             found["input_transform"] = Normalize(kernel.base_bounds.shape[-1])
+        found["exact_limits"] = model.exact_limits
         found |= {"boundaries": model.boundaries, "covar_module": kernel.base_kernel}
         return found | likelihood | {"shared": kernel.raw_eta.shape[-1] == 1, "form": kernel.form}
     found |= {name: getattr(model, name) for name in ("covar_module", "mean_module", "trend")}

@@ -8,6 +8,7 @@ from typing import Any
 
 import torch
 
+from ..common.devices import on_device
 from ..common.inputs import Runs
 from ..models.base import SurrogateModel
 from .arguments import MODELS, arguments_of
@@ -26,7 +27,7 @@ def save(model: SurrogateModel, path: str | os.PathLike[str]) -> None:
     if type(model) not in MODELS.values():
         raise TypeError(f"save takes one of {list(MODELS)}, got {type(model).__name__}.")
     recipes, foreign = {}, {}
-    with torch.device("cpu"):
+    with on_device("cpu"):
         for name, value in arguments_of(model).items():
             try:
                 recipes[name] = describe(value)
@@ -99,7 +100,7 @@ def load(path: str | os.PathLike[str], **own: Any) -> SurrogateModel:
         )
         runs, *imagined = (Runs(*parts) for parts in contents["runs"])
         state, fixed = contents["state"], contents["fixed"]
-        with torch.device("cpu"):
+        with on_device("cpu"):
             arguments = {name: build(recipe) for name, recipe in recipes.items()}
     except (KeyError, TypeError, ValueError, AttributeError) as error:
         raise ValueError(f"{path} is damaged: {error!r}.") from error

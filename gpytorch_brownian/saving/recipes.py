@@ -19,6 +19,7 @@ from torch import Tensor, nn
 from .. import kernels as our_kernels
 from ..common.boundary import Boundary
 from ..common.constraints import ClosedInterval
+from ..kernels.gibf import DROP_IN_PRIOR
 from ..likelihoods import RobustNuggetLikelihood
 from ..means import BoundaryMean
 from ..models.saturate import Saturate
@@ -40,7 +41,7 @@ def _parameters(module: nn.Module) -> dict[str, Any]:
     """The constraints and priors of a module's parameters, as its constructor takes them."""
     found = {}
     for name, child in module.named_children():
-        if isinstance(child, constraints.Interval | priors.Prior):
+        if isinstance(child, constraints.Interval | priors.Prior) and name != DROP_IN_PRIOR:
             name = "constant_prior" if name == "mean_prior" else name
             found[name.removeprefix("raw_")] = child
     return found
@@ -52,7 +53,7 @@ def _kernel(*names: str, extra: Arguments = lambda _: {}) -> Arguments:
         common = {"batch_shape": kernel.batch_shape, "active_dims": dims}
         if kernel.ard_num_dims is not None:
             common["ard_num_dims"] = kernel.ard_num_dims
-        return common | _attributes(*names)(kernel) | _parameters(kernel) | extra(kernel)
+        return common | _with_parameters(*names)(kernel) | extra(kernel)
 
     return arguments
 
@@ -75,6 +76,11 @@ def _boundary_kernel(kernel: Any) -> dict[str, Any]:
     if kernel.active_dims is not None:
         raise Foreign("BoundaryScaleKernel with active_dims")
     return _limits(kernel, kernel.raw_eta)
+
+
+def _gibf(kernel: Any) -> dict[str, Any]:
+    found = {"order": kernel.order if kernel.ard_num_dims else kernel.order[0]}
+    return found | ({"theta_constraint": None} if hasattr(kernel, DROP_IN_PRIOR) else {})
 
 
 def _constraint(*ends: str) -> Arguments:
@@ -125,7 +131,7 @@ _TABLE: dict[type, Arguments] = {
         "generalized",
         "origin",
         "trend",
-        extra=lambda k: {"order": k.order if k.ard_num_dims else k.order[0]},
+        extra=_gibf,
     ),
     our_kernels.PowerExponentialKernel: _kernel(),
     our_kernels.ProductMaternKernel: _kernel("nu"),

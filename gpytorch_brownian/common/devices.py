@@ -1,0 +1,11 @@
+"""Build other packages' modules, which take no device argument, where the data is."""
+
+from contextlib import AbstractContextManager, nullcontext
+
+import torch
+
+
+def on_device(device: torch.device | str) -> AbstractContextManager:
+    """Make ``device`` the default. That slows every call, so it is skipped where it already is."""
+    device = torch.device(device)
+    return nullcontext() if device == torch.get_default_device() else device

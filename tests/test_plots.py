@@ -1,0 +1,55 @@
+import numpy as np
+import pytest
+from matplotlib.figure import Figure
+
+import gpytorch_brownian as gb
+from tests.support import MODELS, close, data, data_for, surface
+
+
+@pytest.mark.parametrize("name", MODELS)
+@pytest.mark.parametrize("plot", [gb.plot_slice, gb.plot_surface, gb.plot_rc_value, gb.plot_loo])
+def test_plots_draw_on_the_axes_given(name, plot):
+    ax = Figure().subplots()
+    assert plot(MODELS[name](*data_for(name)), ax=ax) is ax
+    assert ax.has_data() and ax.get_xlabel() and ax.get_ylabel()
+
+
+def test_a_slice_shows_the_posterior_of_the_chosen_output():
+    X, Y = data()
+    model = gb.KrigingGP(X, np.hstack([Y, -Y]))
+    ax = gb.plot_slice(model, 1, at=[0.3, 0.0], level=0.9, output=1, truth=surface)
+    x, mean = ax.lines[0].get_data()
+    posterior = model.posterior(np.column_stack([0 * x + 0.3, x]))
+    close(mean.ravel(), posterior.mean[:, 1], 1e-9)
+    top = (posterior.mean + 1.6448536 * posterior.variance.sqrt())[:, 1].max()
+    close(ax.collections[0].get_paths()[0].vertices[:, 1].max(), top, 1e-6)
+
+
+def test_a_surface_has_its_inputs_the_right_way_round():
+    X = data()[0] * 10
+    ax = gb.plot_surface(gb.KrigingGP(X, X[:, 0], trend="linear"), dims=(1, 0))
+    contours = ax.collections[0]
+    band = contours.get_paths()[5].vertices
+    assert (
+        contours.levels[5] - 1e-6 <= band[:, 1].min()
+        and band[:, 1].max() <= contours.levels[6] + 1e-6
+    )
+    close(ax.collections[1].get_offsets().data, X.flip(-1), 0.0)
+
+
+def test_standardised_errors():
+    X, Y = data()
+    model = gb.KrigingGP(X, Y).fit()
+    drawn = np.concatenate(
+        [line.get_ydata() for line in gb.plot_loo(model, standardized=True).lines]
+    )
+    close(
+        np.sort(drawn),
+        ((Y - model.loo().mean) / model.loo().variance.sqrt())[:, 0].sort().values,
+        1e-12,
+    )
+
+
+def test_inputs_that_do_not_exist():
+    with pytest.raises(ValueError, match="inputs 0 to 0"):
+        gb.plot_surface(gb.KrigingGP(*data(5, 1)))
