@@ -13,8 +13,8 @@ from botorch.posteriors import TransformedPosterior
 from torch import Tensor
 
 from .common.devices import on_device
+from .common.sobol import sobol
 from .numerics.safe import positive_or_one, safe_log
-from .numerics.sobol import sobol
 
 Criterion = Literal["variance", "integrated_variance", "expected_improvement"]
 CRITERIA = ("variance", "integrated_variance", "expected_improvement")
@@ -87,6 +87,7 @@ def _score(
     return variance if criterion == "variance" else fall_in_variance
 
 
+@torch.inference_mode(False)
 def next_point(
     model: Any,
     criterion: Criterion,
@@ -107,6 +108,7 @@ def next_point(
         repeats: Whether a known input is worth running again.
         seed: Chooses the starts.
     """
+    bounds = bounds.clone()  # In case it was made in inference mode.
     reference = space_filling(bounds, _REFERENCE_POINTS, 0)
     with on_device(bounds.device):
         score = _score(model, criterion, known, reference, maximize)

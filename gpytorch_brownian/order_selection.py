@@ -82,9 +82,10 @@ def select_order(
         )
     if method not in ("loo", "monte_carlo"):
         raise ValueError(f"method must be 'loo' or 'monte_carlo', got {method!r}.")
+    orders = list(dict.fromkeys(map(int, orders)))
     if not orders or num_folds < 1 or holdout < 1:
         raise ValueError("orders must not be empty, and num_folds and holdout must be 1 or more.")
-    dim, orders = runs.X.shape[-1], list(dict.fromkeys(orders))
+    dim = runs.X.shape[-1]
     first = _model(runs, (orders[0],) * dim, model_kwargs).fit(seed=seed, progress=False)
     x = first._design().sites.x
     inner = _inner_sites(x, holdout)

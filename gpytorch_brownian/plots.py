@@ -181,9 +181,9 @@ def plot_rc_value(
     """
     model = _one_output(model, output)
     points = _grid(model, dims, at, bounds, _GRID_POINTS)
-    return _map(
-        model, dims, points, model.rc_value(points, perturbation), "rc-value", ax, cmap="YlOrRd"
-    )
+    # Rounded, so that a plateau at the bound does not flicker across a contour.
+    values = model.rc_value(points, perturbation).float()
+    return _map(model, dims, points, values, "rc-value", ax, cmap="YlOrRd")
 
 
 @torch.no_grad()

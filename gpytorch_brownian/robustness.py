@@ -120,9 +120,7 @@ def relative_deviation(
         errors = errors[:, model._design().site.squeeze(-1)]
     errors = radius * errors / errors.norm(dim=-2, keepdim=True)
     perturbed = Y + errors * (Y if perturbation == "multiplicative" else 1.0)
-    batch = model._as_batch(
-        Runs(inputs, perturbed, Yvar).map(lambda t: t.expand(num_samples, -1, -1))
-    )
+    batch = model._as_batch(Runs(inputs, perturbed, Yvar))
     if refit:
         batch.fit(num_starts, seed=seed, progress=progress)
     with torch.no_grad():

@@ -14,6 +14,7 @@ from .common.progress import Progress
 from .kriging.process import noise_level
 from .models.base import SurrogateModel
 from .models.kriging import KrigingGP
+from .numerics.safe import solve_dtype
 
 #: A model class, or any function from ``train_X, train_Y`` to an unfitted model.
 ModelFactory = Callable[[Tensor, Tensor], SurrogateModel]
@@ -45,6 +46,7 @@ class SequentialDesign:
 
     Attributes:
         pending: Points that were asked for and not told yet. Later asks take them into account.
+        failed: Points at which the simulator gave NaN or infinity. They are not asked for again.
         stop_reason: ``"interval"`` once the rule is met. :func:`sequential_design` also sets
             ``"budget"``, ``"interrupt"`` and ``"error"``.
     """
@@ -61,13 +63,20 @@ class SequentialDesign:
         level: float = 0.98,
         seed: int = 0,
     ) -> None:
-        self.bounds = as_table(bounds, "bounds").detach().clone()
+        given = as_table(bounds, "bounds").detach()
+        # Points are asked for in the bounds' precision, but nothing that is told gets rounded.
+        self._dtype, self.bounds = given.dtype, given.to(solve_dtype(given.device), copy=True)
         if self.bounds.dim() != 2 or len(self.bounds) != 2 or (self.bounds.diff(dim=0) < 0).any():
             raise ValueError(f"bounds must be 2 x d, lower then upper, got {self.bounds.tolist()}.")
         if criterion not in CRITERIA:
             raise ValueError(f"criterion must be one of {CRITERIA}, got {criterion!r}.")
-        if isinstance(model, torch.nn.Module):
-            raise TypeError("model must be a class or a function that builds one, not a model.")
+        cls = getattr(model, "func", model)
+        foreign = isinstance(cls, type) and not issubclass(cls, SurrogateModel)
+        if foreign or isinstance(model, torch.nn.Module):
+            raise TypeError(
+                "model must be one of this package's model classes, or a function that builds such "
+                f"a model, got {getattr(cls, '__name__', 'an instance')}."
+            )
         self.num_initial = (
             max(5, 2 * self.bounds.shape[-1] + 2) if num_initial is None else num_initial
         )
@@ -77,7 +86,7 @@ class SequentialDesign:
             )
         self.criterion, self.maximize, self.seed = criterion, maximize, seed
         self.interval_width, self.level = interval_width, level
-        self.pending = self.bounds[:0]
+        self.pending = self.failed = self.bounds[:0]
         self.stop_reason: Literal["interval", "budget", "interrupt", "error"] | None = None
         self._factory = model
         self._runs = Runs(self.bounds[:0], self.bounds[:0, :1])
@@ -95,11 +104,16 @@ class SequentialDesign:
         return self._runs.Y
 
     @property
+    @torch.inference_mode(False)
     def model(self) -> SurrogateModel:
         """The surrogate, fitted to all finished runs."""
         size = len(self.X)
         if self._model is None or size != self._fitted_size:
-            model = self._factory(self.X, self.Y)._copy()
+            try:
+                model = self._factory(self.X, self.Y)._copy()
+            except ValueError as error:
+                error.add_note("To go on with another model, tell a new design this one's X and Y.")
+                raise
             search = size >= _GROWTH * self._searched_size
             if self._model is not None:
                 _warm_start(model, self._model)
@@ -117,10 +131,14 @@ class SequentialDesign:
         else:
             points = self.bounds[:0]
             for _ in range(count):
-                points = torch.cat([points, self._choose(torch.cat([self.pending, points]))])
+                points = torch.cat(
+                    [points, self._choose(torch.cat([self.failed, self.pending, points]))]
+                )
+        points = points.to(self._dtype)
         self.pending = torch.cat([self.pending, points])
         return points
 
+    @torch.inference_mode(False)
     def _choose(self, pending: Tensor) -> Tensor:
         model = self.model
         if len(pending):
@@ -142,12 +160,23 @@ class SequentialDesign:
             raise ValueError(f"X and Y must be tables, got {tuple(X.shape)} and {tuple(Y.shape)}.")
         runs = runs.map(Tensor.detach)
         self._runs = self._runs.extend(runs) if len(self.X) else runs
-        for x in runs.X:
+        asked = self._settle(runs.X)
+        if (
+            asked
+            and self.interval_width is not None
+            and self._model is not None
+            and self._meets_rule(runs)
+        ):
+            self.stop_reason = "interval"
+
+    def _settle(self, X: Tensor) -> bool:
+        """Take points off the pending list, and say whether they were all on it."""
+        expected = len(self.pending) - len(X)
+        for x in X:
             # Points may have been rounded on their way through a file.
             near = ((self.pending - x).abs() <= 1e-4 * self.bounds.diff(dim=0)).all(-1)
             self.pending = self.pending[~(near & (near.cumsum(0) == 1))]
-        if self.interval_width is not None and self._model is not None and self._meets_rule(runs):
-            self.stop_reason = "interval"
+        return len(self.pending) == expected
 
     def _meets_rule(self, runs: Runs) -> bool:
         assert self._model is not None and self.interval_width is not None
@@ -166,7 +195,8 @@ class SequentialDesign:
     ) -> "SequentialDesign":
         """Ask, simulate and tell until there are ``budget`` runs. See :func:`sequential_design`.
 
-        Call it again to go on after an error or an interrupt.
+        Call it again to go on after an error or an interrupt. It starts with the pending points,
+        so assign to ``pending`` to give up on one that raises.
         """
         if batch_size < 1 or budget < max(2, len(self.X)):
             raise ValueError(
@@ -194,7 +224,9 @@ class SequentialDesign:
         return self
 
     def _simulate(self, simulator: Callable[[Tensor], Any], X: Tensor) -> None:
-        Y = as_tensor(simulator(X.clone()), "The simulator's result", self.bounds)
+        Y = as_tensor(
+            simulator(X.to(self._dtype, copy=True)), "The simulator's result", self.bounds
+        )
         Y = Y.reshape(len(X), -1) if Y.dim() < 2 and len(X) in (1, Y.numel()) else Y
         if Y.dim() != 2 or len(Y) != len(X):
             raise ValueError(
@@ -205,6 +237,8 @@ class SequentialDesign:
         if finite.any():
             self.tell(X[finite], Y[finite])
         if not finite.all():
+            self._settle(X[~finite])
+            self.failed = torch.cat([self.failed, X[~finite]])
             raise ValueError(f"The simulator returned NaN or infinity at {X[~finite].tolist()}.")
 
 

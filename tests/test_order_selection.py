@@ -13,7 +13,9 @@ def stepped(X):
 @pytest.mark.parametrize("method", ["loo", "monte_carlo"])
 def test_each_input_gets_its_own_order(method):
     X = uniform(60, 2)
-    found = gb.select_order(X, stepped(X), method=method, orders=(0, 2), num_folds=20)
+    found = gb.select_order(
+        X, stepped(X), method=method, orders=torch.tensor([0, 2]).numpy(), num_folds=20
+    )
     assert found.order == (0, 2) == min(found.errors, key=found.errors.get)
     assert {(0, 0), (2, 2)} < found.errors.keys()
     assert found.model.covar_module.base_kernel.order == (0, 2)

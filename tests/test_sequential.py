@@ -5,6 +5,7 @@ from functools import partial
 import pytest
 import torch
 from botorch.acquisition import qNegIntegratedPosteriorVariance
+from botorch.models import SingleTaskGP
 
 import gpytorch_brownian as gb
 from benchmarks.boundary import PLATINUM_LIMITS, stationary
@@ -147,3 +148,35 @@ def test_bad_arguments_cost_no_run():
             gb.sequential_design(
                 failing(AssertionError(), 0), **{"bounds": SQUARE, "budget": 9} | options
             )
+
+
+def test_single_precision_bounds_round_no_result():
+    def simulator(X):
+        assert X.dtype == torch.float32
+        return 1e8 + surface(X.double())
+
+    with torch.inference_mode():
+        design = gb.sequential_design(simulator, SQUARE.float(), 8, model=gb.AutoKrigingGP)
+    assert torch.equal(design.Y, 1e8 + surface(design.X))
+
+
+def test_a_point_that_gave_nan_is_not_tried_again():
+    design = gb.SequentialDesign(SQUARE)
+    design.tell(*data())
+    for _ in range(2):
+        with pytest.raises(ValueError, match="NaN"):
+            design.run(lambda X: math.nan, 20)
+    assert torch.pdist(design.failed) > 0.05 and len(design.run(surface, 16).X) == 16
+
+
+def test_only_a_point_that_was_asked_for_can_meet_the_interval_rule():
+    design, (X, Y) = gb.SequentialDesign(SQUARE, interval_width=0.01), data()
+    design.tell(X, Y)
+    design.ask()
+    design.tell(X[:1], Y[:1])
+    assert design.stop_reason is None
+
+
+def test_another_packages_model_is_refused_before_any_run():
+    with pytest.raises(TypeError, match="SingleTaskGP"):
+        gb.sequential_design(failing(AssertionError(), 0), SQUARE, 9, model=SingleTaskGP)

@@ -21,6 +21,11 @@ class Runs(NamedTuple):
     def map(self, fn: Callable[[Tensor], Tensor]) -> "Runs":
         return Runs(fn(self.X), fn(self.Y), None if self.Yvar is None else fn(self.Yvar))
 
+    def broadcast(self) -> "Runs":
+        """Without gradients, and with one batch shape."""
+        batch = torch.broadcast_shapes(*(t.shape[:-2] for t in self if t is not None))
+        return self.map(lambda t: t.detach().expand(*batch, -1, -1))
+
     def extend(self, other: "Runs") -> "Runs":
         """These runs and then the others. A variance that only one side has is 0 on the other."""
         variances = None
@@ -129,7 +134,7 @@ def as_runs(
     if x.shape[-2] != y.shape[-2]:
         raise ValueError(f"{shapes}: they must have the same number of rows.")
     try:
-        batch = torch.broadcast_shapes(x.shape[:-2], y.shape[:-2])
+        torch.broadcast_shapes(x.shape[:-2], y.shape[:-2])
     except RuntimeError:
         raise ValueError(f"{shapes}: their batch dimensions do not match.") from None
     runs = Runs(x, y, None if Yvar is None else as_variances(Yvar, names[2], y))
@@ -137,7 +142,7 @@ def as_runs(
         return runs
     if not x.numel() or not y.numel():
         raise ValueError(f"{shapes}: there is no data.")
-    return runs.map(lambda t: t.detach().expand(*batch, -1, -1).contiguous().clone())
+    return runs.broadcast().map(lambda t: t.clone(memory_format=torch.contiguous_format))
 
 
 def outputs_to_batch(Y: Tensor) -> Tensor:

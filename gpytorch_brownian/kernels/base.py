@@ -90,15 +90,20 @@ class PairwiseKernel(BaseKernel):
 
     @abstractmethod
     def _features(self, x1: Tensor, x2: Tensor) -> Tensor:
-        """Features ``... x k x N`` of the pairs of columns of two ``... x d x N`` tensors."""
+        """Features ``... x k x a x b``, of two tensors that broadcast to ``... x d x a x b``."""
 
     @abstractmethod
     def _from_features(self, features: Tensor) -> Tensor:
-        """The ``... x N`` covariances of those pairs."""
+        """The ``... x N`` covariances, from features whose pairs are flattened: ``... x k x N``."""
 
     def _covariance(self, x1: Tensor, x2: Tensor, diag: bool) -> Tensor:
         if diag:
-            return self._from_features(self._features(*torch.broadcast_tensors(x1.mT, x2.mT)))
-        first, second = torch.broadcast_tensors(x1.mT.unsqueeze(-1), x2.mT.unsqueeze(-2))
-        values = self._from_features(self._features(first.flatten(-2), second.flatten(-2)))
-        return values.unflatten(-1, (x1.shape[-2], x2.shape[-2]))
+            return self._from_features(self._paired_features(x1.mT, x2.mT))
+        features = self._features(
+            x1.mT.contiguous().unsqueeze(-1), x2.mT.contiguous().unsqueeze(-2)
+        )
+        return self._from_features(features.flatten(-2)).unflatten(-1, features.shape[-2:])
+
+    def _paired_features(self, x1: Tensor, x2: Tensor) -> Tensor:
+        """The features of corresponding columns of two ``... x d x N`` tensors."""
+        return self._features(x1.unsqueeze(-2), x2.unsqueeze(-2)).squeeze(-2)

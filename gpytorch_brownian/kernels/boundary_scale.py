@@ -15,7 +15,7 @@ from torch import Tensor
 from ..common.boundary import Boundary
 from ..common.boundary_distance import BoundaryDistance
 from ..common.constraints import ClosedInterval
-from ..common.inputs import Table, as_tensor
+from ..common.inputs import Table, as_table, as_tensor
 from ..common.parameters import Value, parameter
 from ..numerics.safe import positive_or_one, safe_power
 from .base import BaseKernel
@@ -36,6 +36,9 @@ class BoundaryScaleKernel(BaseKernel):
         shared: ``False`` gives each boundary its own ``eta``.
         form: ``"power"`` is Tan's (3.6), ``G(z) = z^eta``. ``"cdf"`` is his variant (3.9), with
             ``G(z) = (1 - (1 - z)^eta)^eta``.
+        exact_limits: Take ``s`` to 0 at each boundary, over half the distance to the nearest row of
+            ``train_X`` off it. A limit at infinity needs this if the base kernel is Brownian,
+            because that variance outgrows any ``delta``.
         base_bounds: ``2 x d`` bounds. The base kernel sees inputs scaled from them to ``[0, 1]``.
         eta_prior: A prior on ``eta``.
         eta_constraint: Another range for ``eta``.
@@ -48,8 +51,8 @@ class BoundaryScaleKernel(BaseKernel):
     eta: Tensor = parameter("eta")
     delta: Tensor = parameter("delta")
     base_bounds: Tensor | None
-    _reach: Tensor | None
-    _batched_buffers = ("base_bounds", "_reach")
+    reach: Tensor | None
+    _batched_buffers = ("base_bounds", "reach")
 
     def __init__(
         self,
@@ -61,6 +64,7 @@ class BoundaryScaleKernel(BaseKernel):
         delta: Value | None = None,
         shared: bool = True,
         form: Literal["power", "cdf"] = "power",
+        exact_limits: bool = False,
         base_bounds: Table | None = None,
         eta_prior: Prior | None = None,
         eta_constraint: Interval | None = None,
@@ -88,21 +92,27 @@ class BoundaryScaleKernel(BaseKernel):
                 raise ValueError("base_bounds must be 2 x d, with each lower end below its upper.")
             base_bounds = base_bounds.expand(*batch, -1, -1).clone()
         self.register_buffer("base_bounds", base_bounds)
-        self.register_buffer("_reach", None, persistent=False)
+        self.register_buffer("reach", None)
         if train_X is not None:
             self.to(self.distance.unit)
+        if exact_limits:
+            if train_X is None:
+                raise ValueError("exact_limits=True needs train_X, to know where the runs are.")
+            self._taper_to(as_table(train_X, "train_X", self.distance.unit))
 
-    def _taper_to(self, x: Tensor) -> None:
-        """Take ``s`` to 0 at each boundary, over half the distance to the nearest row of ``x``."""
-        self._reach = self.distance(x).detach().amin(-2, keepdim=True) / 4
+    def _taper_to(self, x: Tensor, wanted: Tensor | bool = True) -> None:
+        """Set the squared distance over which ``s`` falls to 0, for the boundaries ``wanted``."""
+        d2 = self.distance(x).detach()
+        nearest = d2.where(d2 > 0, torch.inf).amin(-2, keepdim=True)
+        self.reach = nearest.nan_to_num(posinf=0.0) * wanted / 4
 
     def scale(self, x: Tensor) -> Tensor:
         """``s(x)``, as ``... x n``."""
         d2, eta = self.distance(x), self.eta.unsqueeze(-2)
         rise = safe_power(d2 if self.form == "power" else 1 - safe_power(1 - d2, eta), eta)
         factors = rise + self.delta.unsqueeze(-2)
-        if self._reach is not None:
-            t = torch.where(d2 < self._reach, d2 / positive_or_one(self._reach), 1.0)
+        if self.reach is not None:
+            t = torch.where(d2 < self.reach, d2 / positive_or_one(self.reach), 1.0)
             factors = factors * t.square() * (3 - 2 * t)
         return reduce(torch.mul, factors.unbind(-1))
 

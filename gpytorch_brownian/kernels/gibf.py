@@ -26,14 +26,16 @@ def _integrated_brownian(a: Tensor, b: Tensor, order: int) -> Tensor:
 
     Expanded in the gap between the two points, equation (6) has no terms that cancel.
     """
-    size_a, size_b = a.abs(), b.abs()
-    nearer = torch.minimum(size_a, size_b) * ((a > 0) == (b > 0))
-    gap = (size_a - size_b).abs()
-    terms = [
-        math.comb(order, k) / (order + k + 1) * nearer ** (order + k + 1) * gap ** (order - k)
-        for k in range(order + 1)
-    ]
-    return reduce(torch.add, terms) / math.factorial(order) ** 2
+    nearer = torch.minimum(a * b.sign(), b * a.sign()).clamp_min(0)
+    if order == 0:
+        return nearer
+    gap, scale = (a - b).abs(), math.factorial(order) ** 2
+    power, total = nearer, gap / ((order + 1) * scale)
+    for k in range(1, order + 1):  # Horner's rule in the gap.
+        total = total.add(power, alpha=math.comb(order, k) / ((order + k + 1) * scale))
+        if k < order:
+            total, power = total * gap, power * nearer
+    return total * power * nearer
 
 
 def _log_theta(kernel: "GIBFKernel") -> Tensor:
@@ -112,14 +114,17 @@ class GIBFKernel(PairwiseKernel):
 
     def _features(self, x1: Tensor, x2: Tensor) -> Tensor:
         """For each input, the terms that ``theta`` weights, except for the constant."""
-        first, second = x1 - self.origin.mT, x2 - self.origin.mT
-        orders = self.order * (first.shape[-2] // len(self.order))
-        terms = []
-        for a, b, order in zip(first.unbind(-2), second.unbind(-2), orders, strict=True):
-            if self.generalized:
-                terms += [(a * b) ** n / math.factorial(n) ** 2 for n in range(1, order + 1)]
-            terms.append(_integrated_brownian(a, b, order))
-        return torch.stack(terms, dim=-2)
+        origin = self.origin.mT.unsqueeze(-1)
+        first, second = x1 - origin, x2 - origin
+        if len(set(self.order)) == 1:
+            return self._terms(first, second, self.order[0])
+        inputs = zip(first.split(1, dim=-3), second.split(1, dim=-3), self.order, strict=True)
+        return torch.cat([self._terms(a, b, order) for a, b, order in inputs], dim=-3)
+
+    def _terms(self, a: Tensor, b: Tensor, order: int) -> Tensor:
+        powers = range(1, order + 1) if self.generalized else ()
+        terms = [(a**n / math.factorial(n) ** 2) * b**n for n in powers]
+        return torch.stack([*terms, _integrated_brownian(a, b, order)], dim=-3).flatten(-4, -3)
 
     def _from_features(self, features: Tensor) -> Tensor:
         theta = self.theta.to(features.dtype)

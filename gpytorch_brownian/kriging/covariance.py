@@ -90,7 +90,7 @@ class Covariance:
         if not self.pairwise:
             return None
         triangle = Triangle(x.shape[-2], x)
-        return Pairs(triangle, self.base._features(*triangle.pairs(self._select(x).mT)))
+        return Pairs(triangle, self.base._paired_features(*triangle.pairs(self._select(x).mT)))
 
     def gram(self, x: Tensor, pairs: Pairs | None = None) -> Tensor:
         if pairs is not None:

@@ -64,7 +64,7 @@ class RobustNuggetLikelihood(PointwiseLikelihood):
         self.standardized = standardized
         constraint = Positive() if rho_constraint is None else rho_constraint
         self._declare("rho", (*self.batch_shape, 1), rho, 0.01, constraint, rho_prior)
-        self.raw_rho.requires_grad_(learn_rho)
+        self.raw_rho.requires_grad_(bool(learn_rho))
         y = None if train_Y is None else as_table(train_Y, "train_Y").detach().clone()
         self.register_buffer(
             "targets", None if y is None else outputs_to_batch(y).squeeze(-1), persistent=False

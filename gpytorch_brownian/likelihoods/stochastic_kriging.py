@@ -41,6 +41,8 @@ class StochasticKrigingLikelihood(PointwiseLikelihood):
         train_Y: ``batch x n x m`` outputs. Several outputs become the last batch dimension.
         method: ``"plugin"`` uses a site's own sample variance wherever it has two replicates or
             more, as Salemi, Staum and Nelson do. New inputs always get the smoothed variance.
+        standardized: Say ``True`` if the model standardises the means, as ``SingleTaskGP`` does by
+            default. The inputs must reach the likelihood unscaled.
 
     Attributes:
         sites: ``batch x k x d`` distinct inputs, in order of first appearance.
@@ -51,10 +53,17 @@ class StochasticKrigingLikelihood(PointwiseLikelihood):
 
     fallback_noise: Tensor = parameter("fallback_noise")
 
-    def __init__(self, train_X: Table, train_Y: Table, method: VarianceMethod = "smoothed") -> None:
+    def __init__(
+        self,
+        train_X: Table,
+        train_Y: Table,
+        method: VarianceMethod = "smoothed",
+        *,
+        standardized: bool = False,
+    ) -> None:
         runs = as_runs(train_X, train_Y)
         y = outputs_to_batch(runs.Y)
-        self._start(y, method)
+        self._start(y, method, standardized)
         self._set_replicates(inputs_to_batch(runs.X, runs.Y.shape[-1]), y)
 
     @classmethod
@@ -65,6 +74,8 @@ class StochasticKrigingLikelihood(PointwiseLikelihood):
         variances: Table,
         counts: Table,
         method: VarianceMethod = "smoothed",
+        *,
+        standardized: bool = False,
     ) -> Self:
         """Build from each site's mean, sample variance of single runs, and number of runs."""
         runs = as_runs(sites, means, variances, names=("sites", "means", "variances"))
@@ -72,7 +83,7 @@ class StochasticKrigingLikelihood(PointwiseLikelihood):
         number = as_variances(counts, "counts", runs.Y[..., :1])
         require((number >= 1) & (number == number.round()), number, "counts", "1, 2, 3, ...")
         self, outputs = cls.__new__(cls), runs.Y.shape[-1]
-        self._start(outputs_to_batch(runs.Y), method)
+        self._start(outputs_to_batch(runs.Y), method, standardized)
         self._set_statistics(
             inputs_to_batch(runs.X, outputs),
             outputs_to_batch(runs.Y),
@@ -81,12 +92,12 @@ class StochasticKrigingLikelihood(PointwiseLikelihood):
         )
         return self
 
-    def _start(self, y: Tensor, method: VarianceMethod) -> None:
+    def _start(self, y: Tensor, method: VarianceMethod, standardized: bool) -> None:
         if method not in ("smoothed", "plugin"):
             raise ValueError(f"method must be 'smoothed' or 'plugin', got {method!r}.")
         with on_device(y.device):
             super().__init__(y.shape[:-2])
-            self.method = method
+            self.method, self.standardized = method, standardized
             self._declare("fallback_noise", (*self.batch_shape, 1), None, 1.0, Positive())
         self.to(y).fallback_noise = 0.1 * positive_or_one(y.var(-2, correction=0))
 
@@ -145,18 +156,22 @@ class StochasticKrigingLikelihood(PointwiseLikelihood):
         known, gain = self._site_parts()
         return known.squeeze(-1) + gain.squeeze(-1) * self.fallback_noise
 
+    def _unit(self) -> Tensor | float:
+        """The variance that is 1 to the model."""
+        return positive_or_one(self.means.var(-1, keepdim=True)) if self.standardized else 1.0
+
     def _training_noise(self) -> Tensor:
         if (self.counts == 0).any():
             raise ValueError(
                 "The members of this batch have different numbers of sites, which an ExactGP "
                 "cannot hold. StochasticKrigingGP can."
             )
-        return self.noise
+        return self.noise / self._unit()
 
     def _new_noise(self, inputs: Tensor | None, mean: Tensor | None) -> Tensor:
         if inputs is None:
             raise ValueError("The noise depends on the inputs: call likelihood(model(x), x).")
-        return self.run_variance(inputs)
+        return self.run_variance(inputs) / self._unit()
 
     def get_fantasy_likelihood(self, **kwargs: Any) -> Self:
         raise NotImplementedError(

@@ -15,6 +15,7 @@ from torch import Tensor, nn
 
 from ..common.devices import on_device
 from ..common.inputs import Table, as_runs
+from ..common.sobol import sobol
 from ..kernels import BIPEXPKernel, FBFKernel, PowerExponentialKernel
 from ..kriging import mixture
 from ..kriging.calibration import variance_factor
@@ -23,7 +24,6 @@ from ..kriging.predictor import KrigingPredictor, Predictor
 from ..kriging.process import Objective, Process, noise_level
 from ..kriging.sites import Points, Sites
 from ..kriging.trend import TrendSpec
-from ..numerics.sobol import sobol
 from .base import SurrogateModel
 from .data import MAX_SITES
 from .design import Design, conflicts, separate_known_noise
@@ -60,6 +60,10 @@ def _named(candidates: Sequence[Kernel] | Mapping[str, Kernel]) -> dict[str, Ker
 class _Blend(Module):
     """How the members are combined. Each tensor is ``batch x members``, or ``batch x 1``."""
 
+    weights: Tensor
+    scores: Tensor
+    errors: Tensor
+    factor: Tensor
     _batched_buffers = ("weights", "scores", "errors", "factor")
 
     def __init__(self, batch_shape: torch.Size, count: int, like: Tensor) -> None:
@@ -186,15 +190,14 @@ class AutoKrigingGP(SurrogateModel):
         for k, process in enumerate(self._frozen()):
             if not failed[..., k].all():
                 predictor = KrigingPredictor(process, sites)
-                found = mixture.score(predictor, probes, sites.average(predictor.noise()))
-                errors[..., k], scores[..., k] = (value[..., 0, 0] for value in found)
+                both = mixture.score(predictor, probes, sites.average(predictor.noise()))
+                errors[..., k], scores[..., k] = (value[..., 0, 0] for value in both)
         errors, scores = (t.masked_fill(failed | t.isnan(), torch.inf) for t in (errors, scores))
         weights = mixture.weights_from(scores).nan_to_num(1 / len(self.members))
         factors = torch.cat([variance_factor(p, sites) for p in self._processes()], dim=-1)
-        blend.factor.copy_((weights * factors).sum(-1, keepdim=True))
-        blend.weights.copy_(weights)
-        blend.errors.copy_(errors)
-        blend.scores.copy_(scores)
+        factor = (weights * factors).sum(-1, keepdim=True)
+        found = (t.to(blend.weights) for t in (weights, errors, scores, factor))
+        blend.weights, blend.errors, blend.scores, blend.factor = found
 
     def _describe(self, predictor: Predictor) -> dict[str, Any]:
         assert isinstance(predictor, mixture.MixturePredictor)

@@ -5,6 +5,7 @@ import warnings
 from collections.abc import Sequence
 from typing import Any, Literal
 
+import torch
 from botorch.exceptions import InputDataWarning, UnsupportedError
 from botorch.models.transforms.input import Normalize
 from botorch.models.transforms.outcome import ChainedOutcomeTransform, OutcomeTransform
@@ -24,7 +25,7 @@ from ..means import BoundaryMean
 from .data import MAX_SITES
 from .design import Design, separate_known_noise
 from .kriging import KrigingGP
-from .limit_check import contradicted
+from .limit_check import contradicted, taper
 from .modules import batched
 from .saturate import Saturate
 from .scaling import data_bounds, fit_input_transform, standardizer
@@ -68,20 +69,21 @@ class BoundaryGP(KrigingGP):
         form: ``"power"`` for the variance (3.6), or ``"cdf"`` for its variant (3.9).
         exact_limits: In the paper, ``delta`` lets the prediction miss a limit even where no run
             asks for that. By default the variance therefore falls to 0 at each boundary, over half
-            the distance to the nearest run. A boundary that has a run on it keeps the paper's
-            variance.
+            the distance to the nearest run off it. An exact run that lies on a boundary and
+            disagrees with it outranks the limit, and that boundary keeps the paper's variance.
         objective: ``"ml"`` is the paper's fit, and its intervals are often far too narrow.
             ``"map"`` adds priors and, without noise, multiplies the fitted amplitude by
             ``1 + 3 parameters / sites``.
         input_transform: The default, a ``Normalize``, or ``None``. It scales the inputs of the base
             kernel alone, because distances to the limits are measured in the user's units.
         outcome_transform: The limits pass through it too. If one of them is infinite, the default
-            is :class:`Saturate` at one over the mean absolute output, and then ``Standardize``.
+            is :class:`Saturate` at a rate that suits the outputs, and then ``Standardize``.
 
     The other arguments are those of :class:`KrigingGP`.
     """
 
     mean_module: BoundaryMean
+    _implied: Tensor | None = None  # The sites that only repeat a limit.
     _num_starts = 1 + len(_STARTS)
 
     def __init__(
@@ -107,7 +109,8 @@ class BoundaryGP(KrigingGP):
             likelihood, runs = separate_known_noise(likelihood, runs)
             diverges = any(b.value == math.inf for b in self.boundaries)
             if diverges and outcome_transform is DEFAULT:
-                saturate = Saturate(1 / (runs.Y.abs().mean().item() or 1.0))
+                typical = torch.maximum(runs.Y.abs().mean(), runs.Y.abs().max() / 3).item()
+                saturate = Saturate(1 / (typical or 1.0))
                 standardize = standardizer(saturate(runs.Y)[0])
                 outcome_transform = ChainedOutcomeTransform(
                     saturate=saturate, standardize=standardize
@@ -166,7 +169,15 @@ class BoundaryGP(KrigingGP):
     def _refresh(self) -> None:
         super()._refresh()
         if self.exact_limits and hasattr(self, "covar_module"):
-            self.covar_module.base_kernel._taper_to(inputs_to_batch(self._runs.X, self.num_outputs))
+            sites = super()._own_design().sites
+            self._implied = taper(self.covar_module.base_kernel, self.mean_module, sites)
+
+    def _own_design(self) -> Design:
+        design = super()._own_design()
+        if self._implied is None:
+            return design
+        active = design.sites.active * ~self._implied.to(design.sites.active.device)
+        return design._replace(sites=design.sites._replace(active=active))
 
     def _fit(self, design: Design, options: Options) -> None:
         options, sites, (process,) = (
@@ -187,7 +198,7 @@ class BoundaryGP(KrigingGP):
             self._widen(variance_factor(process, sites))
         if suspects:
             warnings.warn(
-                f"The fitted delta is {delta:.3g}, and the data contradict a stated limit: "
+                f"The fitted delta is {delta:.3g}, and the data seem to contradict a limit: "
                 f"delta is above {_SUSPECT_DELTA}, or another value fits far better. "
                 f"Check {suspects}.",
                 InputDataWarning,

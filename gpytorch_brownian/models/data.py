@@ -83,13 +83,16 @@ class DataModel(GPyTorchModel, GP):
                 "variational route: pass the kernel to BoTorch's SingleTaskVariationalGP."
             )
 
-    def _set_runs(self, runs: Runs) -> None:
-        self._check_size(runs, self._replicated)
-        if noise_level(self.likelihood) is None and (rows := conflicts(runs)):
+    def _check_conflicts(self, runs: Runs) -> None:
+        if noise_level(self.likelihood) is None and (rows := conflicts(runs.broadcast())):
             raise ValueError(
                 f"The same input has different outputs in {'; '.join(rows)}, so the model cannot "
                 "interpolate. For replicates of a noisy simulator use StochasticKrigingGP."
             )
+
+    def _set_runs(self, runs: Runs) -> None:
+        self._check_size(runs, self._replicated)
+        self._check_conflicts(runs)
         self._runs, self._cache = runs, {}
         self._refresh()
 
@@ -203,6 +206,10 @@ class DataModel(GPyTorchModel, GP):
     def _set_transformed_inputs(self) -> None:
         """Nothing to do: the runs are never replaced by their transforms."""
 
+    def _clear_cache(self) -> None:
+        """GPyTorch calls this on ``train()``, which so picks up changes that are not to tensors."""
+        self._cache = {}
+
     def train(self, mode: bool = True) -> Self:
         super().train(mode)
         for transform in self._transforms():
@@ -245,10 +252,10 @@ class DataModel(GPyTorchModel, GP):
         return nn.ModuleList(part for part in self.children() if part not in self._transforms())
 
     def _as_batch(self, runs: Runs) -> Self:
-        """This unbatched model's parameters and transforms, for each of a batch of data sets."""
-        model = self._copy()
-        model._imagined = ()
-        rebatch(model._parts(), runs.X.shape[:-2], lambda tensor: tensor)
+        """These parameters and transforms with other runs, whose batch shape may be larger."""
+        model, runs = self._copy(), runs.broadcast()
+        model._runs, model._imagined = runs, ()
+        rebatch(model._parts(), model._parameter_batch, lambda tensor: tensor)
         model._set_runs(runs)
         return model
 
@@ -267,8 +274,7 @@ class DataModel(GPyTorchModel, GP):
         )
 
     def _join(self, runs: Runs) -> None:
-        batch = self._runs.X.shape[:-2]
-        self._set_runs(self._runs.extend(runs).map(lambda t: t.detach().expand(*batch, -1, -1)))
+        self._set_runs(self._runs.extend(runs).broadcast())
 
     def _join_imagined(self) -> None:
         """Make the imagined runs part of the training runs, as a fit needs."""
@@ -296,12 +302,21 @@ class DataModel(GPyTorchModel, GP):
         runs = as_runs(X, Y, noise, names=("X", "Y", "noise"), like=self._runs)
         if noise is None and self._runs.Yvar is not None:
             raise ValueError("The model has train_Yvar, so new runs need their variances: noise=.")
+        if self._replicated and noise is None and not self._imagined:
+            return self._as_batch(self._runs.extend(runs))
         tracked = torch.is_grad_enabled() and any(t is not None and t.requires_grad for t in runs)
         if self._imagined or not self._can_join(runs) or tracked:
+            self._check_conflicts(self._runs.extend(runs))
             return self._imagine(runs.map(torch.clone))
         model = self._copy()
         model._join(runs)
         return model
+
+    def set_train_data(self, *args: Any, **kwargs: Any) -> None:
+        raise UnsupportedError(
+            "The runs of a model do not change. Use condition_on_observations, or build a new "
+            "model and load this one's state_dict into it."
+        )
 
     def get_fantasy_model(
         self, inputs: Tensor, targets: Tensor, noise: Tensor | None = None

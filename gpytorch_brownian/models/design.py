@@ -11,6 +11,7 @@ from ..common.inputs import (
     Runs,
     as_variances,
     describe_row,
+    inputs_to_batch,
     join_rows,
     outputs_from_batch,
 )
@@ -39,6 +40,13 @@ def separate_known_noise(likelihood: Likelihood | None, runs: Runs) -> tuple[Lik
         if runs.Yvar is not None:
             raise ValueError(f"Give train_Yvar or a {type(likelihood).__name__}, not both.")
         fixed = isinstance(likelihood, FixedNoiseGaussianLikelihood)
+        if not fixed:
+            sites, X = likelihood.sites.to(runs.X), inputs_to_batch(runs.X, runs.Y.shape[-1])
+            if sites.shape[-2:] != X.shape[-2:] or not torch.allclose(sites, X):
+                raise ValueError(
+                    "With a StochasticKrigingLikelihood, train_X must be its sites, in their "
+                    "order. For raw replicates, use StochasticKrigingGP."
+                )
         noise = (likelihood.noise_covar if fixed else likelihood).noise.detach().unsqueeze(-1)
         noise = as_variances(
             outputs_from_batch(noise, runs.Y.shape[-1]), "likelihood.noise", runs.Y

@@ -3,6 +3,7 @@
 import warnings
 from typing import Any
 
+import torch
 from botorch.exceptions import ModelFittingError, OptimizationWarning
 from botorch.utils.types import DEFAULT
 from gpytorch.distributions import MultivariateNormal
@@ -18,6 +19,7 @@ from ..kernels import BIPEXPKernel, GIBFKernel
 from ..kriging.fit import Options, fit_process
 from ..kriging.predictor import KrigingPredictor, Predictor
 from ..kriging.process import Objective, Process
+from ..kriging.sites import Sites
 from ..kriging.trend import NAMED_TRENDS, TrendSpec
 from .base import SurrogateModel
 from .data import MAX_SITES
@@ -42,6 +44,22 @@ def report_failures(failed: Tensor, error: Exception | None) -> None:
         )
 
 
+def _check_plain_field(process: Process, sites: Sites) -> None:
+    """Scaling puts sites on the axes, where the plain integrated Brownian field cannot vary."""
+    covariance = process.covariance()
+    if isinstance(covariance.base, GIBFKernel) and not covariance.base.generalized:
+        pinned = covariance.diagonal(sites.x.expand(*sites.batch_shape, -1, -1)) == 0
+        high, low = (
+            sites.y.where(pinned, -torch.inf).amax(-2),
+            sites.y.where(pinned, torch.inf).amin(-2),
+        )
+        if (high > low).any() and not (sites.known.any() or sites.gain.any()):
+            raise ValueError(
+                "The plain integrated Brownian field is 0 wherever an input is at its origin, but "
+                "runs with different outputs lie there. Move it, as in origin=-0.05."
+            )
+
+
 class KrigingGP(SurrogateModel):
     """Kriging: a Gaussian process plus a trend whose coefficients have a flat prior.
 
@@ -54,9 +72,12 @@ class KrigingGP(SurrogateModel):
         train_Yvar: Known noise variances, shaped like ``train_Y``, or one number.
         covar_module: Any GPyTorch kernel; by default BIPEXP with a lengthscale for each input. It
             sees the scaled inputs, and is wrapped in a ``ScaleKernel`` if it has no amplitude.
+            It is fitted in place, unless it has to be copied for a batch. Under ``"ml"``, a GIBF
+            kernel also takes on the model's ``trend``.
         mean_module: A mean that is added to the trend. It sees and gives the user's units.
         likelihood: A ``GaussianLikelihood`` to learn the noise, on the scale of the transformed
             outputs; or a fixed-noise, robust or stochastic kriging likelihood in the user's units.
+            Of the last, only the sites' noise is used, as ``train_Yvar``.
         trend: ``"constant"``, ``"linear"``, ``"quadratic"``, ``None``, or a function from
             ``N x d`` inputs in the user's units to an ``N x q`` basis.
         objective: ``"reml"`` or ``"ml"``, or ``"map"`` for REML with weak default priors. Priors
@@ -109,6 +130,7 @@ class KrigingGP(SurrogateModel):
         self.trend, self.objective = trend, objective
         (process,) = self._processes()
         self._check_trend(process)
+        _check_plain_field(process, sites)
         # A flat prior absorbs the trend's monomials. Plain likelihood would count them twice.
         base = process.covariance().base
         if objective == "ml" and isinstance(base, GIBFKernel) and trend in NAMED_TRENDS:

@@ -5,6 +5,7 @@ from functools import cached_property
 from typing import Any
 
 import torch
+from botorch.posteriors import GPyTorchPosterior
 from gpytorch.distributions import MultitaskMultivariateNormal, MultivariateNormal
 from linear_operator.operators import (
     BlockDiagLinearOperator,
@@ -92,3 +93,14 @@ def normal(
         del distribution._covar
         distribution._build = lambda: operator(covariance())
     return distribution
+
+
+def without_floor(posterior: Any) -> Any:
+    """Take the floor off again, if a posterior transform has built a plain Gaussian."""
+    if (
+        type(posterior) is not GPyTorchPosterior
+        or type(posterior.distribution) is not MultivariateNormal
+    ):
+        return posterior
+    plain = posterior.distribution
+    return GPyTorchPosterior(normal(Moments(plain.mean.unsqueeze(-1), plain.covariance_matrix), 1))

@@ -21,7 +21,7 @@ from ..kriging.process import Process
 from ..kriging.sites import Points
 from .data import DataModel
 from .design import Design, run_noise
-from .posterior import normal
+from .posterior import normal, without_floor
 from .scaling import Scaling
 
 _EAGER_ENTRIES = 2**21  # Larger covariances are computed only if they are asked for.
@@ -142,7 +142,9 @@ class PredictiveModel(DataModel, FantasizeMixin):
         x = points.x if self.num_outputs == 1 else points.x.squeeze(-3)
         for warp in reversed(scaling.warps):
             posterior = warp.untransform_posterior(posterior, X=x)
-        return posterior if posterior_transform is None else posterior_transform(posterior, X=x)
+        if posterior_transform is None:
+            return posterior
+        return without_floor(posterior_transform(posterior, X=x))
 
     @torch.no_grad()
     def _interval(self, X: Tensor, z: float, noise: bool) -> tuple[Tensor, Tensor, Tensor]:

@@ -23,7 +23,7 @@ from .kriging import KrigingGP
 
 
 class RobustKrigingGP(KrigingGP):
-    """Siem and den Hertog's robust kriging. Give exactly one of ``rho``, ``max_rc`` and ``max_mse``.
+    """Siem and den Hertog's robust kriging. Give one of ``rho``, ``max_rc`` and ``max_mse``.
 
     Use this when the simulator has numerical error and sites lie close together, so that
     :meth:`rc_value` shows classical kriging magnifying that error.
@@ -69,15 +69,16 @@ class RobustKrigingGP(KrigingGP):
         if len(given) != 1:
             raise ValueError(f"Give exactly one of rho, max_rc and max_mse, got {list(given)}.")
         ((name, value),) = given.items()
-        if rho != "learn" and (isinstance(value, str) or not 0 <= value < math.inf):  # type: ignore[operator]
+        learn = isinstance(rho, str) and rho == "learn"
+        if not learn and (isinstance(value, str) or not 0 <= value < math.inf):  # type: ignore[operator]
             raise ValueError(f"{name} must be finite and not negative, got {value!r}.")
         check_perturbation(perturbation)
         runs = as_runs(train_X, train_Y, train_Yvar)
         likelihood = None
         if rho:
             with on_device(runs.X.device):
-                likelihood = RobustNuggetLikelihood(None, perturbation, learn_rho=rho == "learn")
-            likelihood.to(runs.X).rho = 1.0 if rho == "learn" else rho
+                likelihood = RobustNuggetLikelihood(None, perturbation, learn_rho=learn)
+            likelihood.to(runs.X).rho = 1.0 if learn else rho
         super().__init__(
             *runs,
             covar_module=covar_module,
@@ -92,7 +93,7 @@ class RobustKrigingGP(KrigingGP):
         self.perturbation = perturbation
         self._bounds = tuple(None if bound is None else float(bound) for bound in (max_rc, max_mse))
         sites = self._design().sites
-        if rho == "learn":
+        if learn:
             start = 0.01 * sites.spread().square() / positive_or_one(sites.average(sites.gain))
             self.likelihood.rho = start.squeeze(-1)
         if max_rc is not None and trend == "constant":

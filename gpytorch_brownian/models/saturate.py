@@ -8,6 +8,8 @@ from botorch.models.transforms.outcome import OutcomeTransform
 from botorch.posteriors import Posterior, TransformedPosterior
 from torch import Tensor
 
+from ..common.inputs import require
+
 
 class Saturate(OutcomeTransform):
     """Tan's transform ``1 - exp(-rate y)``, which keeps 0 at 0 and takes infinity to 1.
@@ -29,6 +31,10 @@ class Saturate(OutcomeTransform):
     def forward(
         self, Y: Tensor, Yvar: Tensor | None = None, X: Tensor | None = None
     ) -> tuple[Tensor, Tensor | None]:
+        if self.training:
+            largest = -0.6 * math.log(torch.finfo(Y.dtype).eps) / self.rate
+            rule = f"below {largest:g}, or Saturate(rate={self.rate:g}) rounds it to infinity"
+            require((largest > Y) | Y.isinf(), Y, "train_Y", rule)
         slope = self.rate * (-self.rate * Y).exp()
         return -(-self.rate * Y).expm1(), None if Yvar is None else Yvar * slope.square()
 

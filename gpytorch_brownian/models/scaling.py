@@ -56,7 +56,11 @@ def fit_outcome_transform(transform: Any, runs: Runs, x: Tensor) -> OutcomeTrans
         return None
     if not isinstance(transform, OutcomeTransform):
         raise TypeError(f"outcome_transform must be a BoTorch OutcomeTransform, got {transform!r}.")
-    transform.to(runs.Y).train()(runs.Y, runs.Yvar, X=x)
+    # A Standardize that has fewer batch dimensions than the data takes the first member's scale.
+    affine = split_outcome_transform(transform)[1]
+    first = (0,) * (0 if affine is None else runs.Y.dim() - affine.means.dim())
+    runs = runs.map(lambda tensor: tensor[first])
+    transform.to(runs.Y).train()(runs.Y, runs.Yvar, X=x[first])
     return transform.eval()
 
 

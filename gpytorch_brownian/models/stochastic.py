@@ -27,7 +27,8 @@ class StochasticKrigingGP(KrigingGP):
     Use this for a stochastic simulation whose noise differs from place to place. The cost follows
     the number of distinct sites. ``posterior(X)`` describes the mean response, and
     ``posterior(X, observation_noise=True)`` one new run. The noise is a function of the runs, so
-    conditioning on more of them updates it; fantasies leave it as it is.
+    conditioning on more of them updates it, and passes no gradient to them. Fantasies, and runs
+    that come with their own ``noise``, leave it as it is.
 
     Args:
         train_X: ``batch x n x d`` inputs, one row for each replicate, in any order.

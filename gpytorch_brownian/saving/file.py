@@ -12,7 +12,7 @@ from ..common.devices import on_device
 from ..common.inputs import Runs
 from ..models.base import SurrogateModel
 from .arguments import MODELS, arguments_of
-from .recipes import Foreign, build, describe
+from .recipes import Foreign, build, describe, faithful
 
 _FORMAT = "gpytorch_brownian"
 _VERSION = 1
@@ -30,7 +30,7 @@ def save(model: SurrogateModel, path: str | os.PathLike[str]) -> None:
     with on_device("cpu"):
         for name, value in arguments_of(model).items():
             try:
-                recipes[name] = describe(value)
+                recipes[name] = faithful(value)
             except Foreign as missing:
                 foreign[name] = str(missing)
     contents = {
@@ -101,7 +101,7 @@ def load(path: str | os.PathLike[str], **own: Any) -> SurrogateModel:
         runs, *imagined = (Runs(*parts) for parts in contents["runs"])
         state, fixed = contents["state"], contents["fixed"]
         with on_device("cpu"):
-            arguments = {name: build(recipe) for name, recipe in recipes.items()}
+            arguments = {name: build(recipe) for name, recipe in recipes.items() if name not in own}
     except (KeyError, TypeError, ValueError, AttributeError) as error:
         raise ValueError(f"{path} is damaged: {error!r}.") from error
     if missing := [

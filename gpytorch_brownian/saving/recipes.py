@@ -9,6 +9,7 @@ import math
 from collections.abc import Callable
 from typing import Any
 
+import gpytorch
 import numpy as np
 import torch
 from botorch.models import transforms
@@ -75,7 +76,7 @@ def _limits(module: Any, shared: Tensor) -> dict[str, Any]:
 def _boundary_kernel(kernel: Any) -> dict[str, Any]:
     if kernel.active_dims is not None:
         raise Foreign("BoundaryScaleKernel with active_dims")
-    return _limits(kernel, kernel.raw_eta)
+    return _limits(kernel, kernel.raw_eta) | {"exact_limits": kernel.reach is not None}
 
 
 def _gibf(kernel: Any) -> dict[str, Any]:
@@ -210,3 +211,34 @@ def build(recipe: Any) -> Any:
         return dict(build(recipe["items"]))
     arguments = {name: build(item) for name, item in recipe["arguments"].items()}
     return _BY_NAME[recipe["class"]](*arguments.pop("*", ()), **arguments)
+
+
+def faithful(value: Any) -> Any:
+    """:func:`describe`, checked by building the value again.
+
+    A known class can still have been given a prior or a parameter that its constructor cannot.
+    """
+    recipe = describe(value)
+    originals = list(value.values()) if isinstance(value, dict) else [value]
+    try:
+        rebuilt = build(recipe)
+        copies = list(rebuilt.values()) if isinstance(value, dict) else [rebuilt]
+        same = all(map(_same_structure, originals, copies))
+    except (TypeError, ValueError, RuntimeError):
+        same = False
+    if not same:
+        raise Foreign(f"a {type(value).__name__} that was changed after it was built")
+    return recipe
+
+
+def _same_structure(original: Any, copy: Any) -> bool:
+    if not isinstance(original, gpytorch.Module):
+        return True
+    copy.to(next(original.parameters(), torch.empty(0)).dtype).load_state_dict(
+        original.state_dict()
+    )
+    first, second = (
+        {name: read(module).cpu() for name, module, _, read, _ in whole.named_priors()}
+        for whole in (original, copy)
+    )
+    return first.keys() == second.keys() and all(torch.allclose(first[k], second[k]) for k in first)

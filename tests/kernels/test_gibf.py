@@ -83,3 +83,11 @@ def test_linear_interpolation_and_the_natural_spline(scaling):
     # Below the data and the origin, the natural spline goes on as a straight line.
     start = x.min().item()
     close(cubic.posterior([start - 2]).mean.item(), spline(start) - 2 * spline(start, 1), 1e-6)
+
+
+def test_the_plain_field_needs_its_origin_off_the_data():
+    X, Y = data()
+    with pytest.raises(ValueError, match="origin=-0.05"):
+        KrigingGP(X, Y, covar_module=GIBFKernel((1, 1), generalized=False))
+    model = KrigingGP(X, Y, covar_module=GIBFKernel((1, 1), generalized=False, origin=-0.05)).fit()
+    close(model.posterior(X).mean, Y, 1e-6)

@@ -105,3 +105,15 @@ def test_single_task_gp_learns_rho_in_the_users_units(perturbation):
     latent, run = (model.posterior(X[:3], observation_noise=flag) for flag in (False, True))
     expected = likelihood.rho * latent.mean ** (0 if perturbation == "additive" else 2)
     close(run.variance - latent.variance, expected, 1e-8)
+
+
+def test_stochastic_likelihood_in_a_single_task_gp():
+    X = line(0, 1, 10).repeat(8, 1)
+    likelihood = StochasticKrigingLikelihood(
+        X, 100 * (6 * X).sin() + 10 * noise(80, 1), standardized=True
+    )
+    model = SingleTaskGP(likelihood.sites, likelihood.means.unsqueeze(-1), likelihood=likelihood)
+    fit_gpytorch_mll(ExactMarginalLogLikelihood(likelihood, model))
+    latent, run = (model.posterior(X[:4], observation_noise=flag) for flag in (False, True))
+    close(latent.mean, 100 * (6 * X[:4]).sin(), 0.1)
+    close((run.variance - latent.variance)[:, 0], likelihood.run_variance(X[:4]), 1e-8)

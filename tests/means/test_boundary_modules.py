@@ -76,9 +76,10 @@ def test_finite_on_a_boundary_and_where_two_meet(form, dtype):
     assert all(t.grad.isfinite().all() for t in (x, *mean.parameters(), *kernel.parameters()))
 
 
-def test_plain_exact_gp():
+@pytest.mark.parametrize("base, exact", [(MaternKernel, False), (FBFKernel, True)])
+def test_plain_exact_gp(base, exact):
     X, limit = line(0, 3, 10), Boundary({0: INF}, 2.0)
-    kernel = ScaleKernel(BoundaryScaleKernel(MaternKernel(1.5), limit, X))
+    kernel = ScaleKernel(BoundaryScaleKernel(base(1.5), limit, X, exact_limits=exact))
     model = PlainGP(X, 2 - 2 * (-X[:, 0]).exp(), kernel, mean=BoundaryMean(limit, X))
     first, last = model.adam(100)
     far = model(tensor([[1e5]]))

@@ -138,3 +138,27 @@ def test_a_run_on_a_boundary_outranks_the_limit():
     model = gb.BoundaryGP(X, X.sin(), boundaries=gb.Boundary({0: 0.0}, 0.0)).fit()
     assert model.posterior([0.0]).mean.abs() < 1e-12
     close(model.condition_on_observations([0.0], [0.05]).posterior([0.0]).mean.item(), 0.05, 1e-3)
+
+
+def test_a_run_that_agrees_with_a_limit_leaves_it_exact():
+    X = tensor([5.0, 500.0]) + uniform(16, 2) * tensor([150.0, 400.0])
+    X[:2, 0], along = 0.0, tensor([[0.0, 520.0], [0.0, 880.0]])
+    model = gb.BoundaryGP(X, reaction(X), boundaries=REACTION_LIMITS).fit()
+    close(model.posterior(along).mean, [[300.0], [300.0]], 1e-12)
+    close(model.posterior(X).mean[:, 0], reaction(X), 1e-6)
+    assert model.loo().variance.isfinite().all()
+
+
+def test_one_dominant_output_is_not_rounded_to_infinity():
+    X, limit = line(0.02, 3, 30), gb.Boundary({0: 0.0}, math.inf)
+    close(gb.BoundaryGP(X, X**-2, boundaries=limit).fit().posterior(X).mean, X**-2, 1e-4)
+    with pytest.raises(ValueError, match="row 0"):
+        gb.BoundaryGP(X, X**-2, boundaries=limit, outcome_transform=gb.Saturate(1.0))
+
+
+@pytest.mark.parametrize("n", [8, 20, 30])
+@pytest.mark.parametrize("f, far", [(torch.sqrt, []), (lambda x: 1 - (-x).exp(), [1.0])])
+def test_true_limits_raise_no_doubt(f, far, n):
+    X, limits = line(0.2, 5, n), [gb.Boundary({0: math.inf}, value) for value in far]
+    model = gb.BoundaryGP(X, f(X), boundaries=[gb.Boundary({0: 0.0}, 0.0), *limits]).fit()
+    assert model.posterior([0.0]).mean.abs() < 1e-12

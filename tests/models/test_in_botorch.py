@@ -23,7 +23,17 @@ from gpytorch.likelihoods import FixedNoiseGaussianLikelihood, GaussianLikelihoo
 from gpytorch.mlls import ExactMarginalLogLikelihood, SumMarginalLogLikelihood
 
 import gpytorch_brownian as gb
-from tests.support import MODELS, close, data, data_for, same_posterior, surface, tensor, uniform
+from tests.support import (
+    INTERPOLATING,
+    MODELS,
+    close,
+    data,
+    data_for,
+    same_posterior,
+    surface,
+    tensor,
+    uniform,
+)
 
 pytestmark = pytest.mark.filterwarnings(
     "ignore:The fitted delta", "ignore:Optimization failed", "ignore:A not p.d"
@@ -296,3 +306,35 @@ def test_sixty_steps_that_pile_up_at_the_optimum(name):
         X = torch.cat([X, point])
     assert torch.pdist(X).min() < 1e-8
     close(model.posterior(X).mean, f(X), 1e-4)
+
+
+@EVERY
+def test_conditioning_is_the_same_with_a_gradient_or_a_batch(name):
+    model, X = fitted(name), uniform(1, 2, seed=4).repeat(3 if name == "stochastic" else 1, 1)
+    Y = surface(X) + uniform(len(X), 1)
+    expected = model.condition_on_observations(X, Y)
+    same_posterior(
+        model.condition_on_observations(X.clone().requires_grad_(), Y), expected, TEST_X, 1e-7
+    )
+    batch = model.condition_on_observations(X, torch.stack([0 * Y, Y])).posterior(TEST_X)
+    close(batch.mean[1], expected.posterior(TEST_X).mean, 1e-7)
+    close(batch.variance[1], expected.posterior(TEST_X).variance, 1e-7)
+    if name in INTERPOLATING:
+        with pytest.raises(ValueError, match="different outputs"):
+            model.condition_on_observations(model.train_X[:1], uniform(2, 1, 1))
+
+
+def test_a_posterior_transform_puts_no_floor_under_the_variance():
+    X = uniform(12, 2)
+    model, weights = gb.KrigingGP(X, 1e-8 * two_outputs(X)), tensor([1.0, 1.0])
+    total = model.posterior(TEST_X, posterior_transform=ScalarizedPosteriorTransform(weights))
+    close(total.variance[:, 0], model.posterior(TEST_X).variance.sum(-1), 1e-12)
+
+
+def test_train_picks_up_a_change_that_is_not_to_a_tensor():
+    model = gb.KrigingGP(*data(), covar_module=gb.ProductMaternKernel(1.5))
+    model.posterior(TEST_X)
+    model.covar_module.base_kernel.nu = 2.5
+    same_posterior(
+        model.train(), gb.KrigingGP(*data(), covar_module=gb.ProductMaternKernel(2.5)), TEST_X
+    )

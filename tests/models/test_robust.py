@@ -153,7 +153,9 @@ def test_gradients_on_both_sides_of_the_bound(options):
 @PERTURBATIONS
 def test_rho_is_a_nugget_in_the_users_units(perturbation):
     y = 100 * Y
-    rho, sizes = (30.0, torch.ones_like(y)) if perturbation == "additive" else (0.002, y**2)
+    rho, sizes = (
+        (np.float64(30.0), torch.ones_like(y)) if perturbation == "additive" else (0.002, y**2)
+    )
     model = gb.RobustKrigingGP(X, y, rho=rho, perturbation=perturbation).fit()
     same_posterior(model, gb.KrigingGP(X, y, rho * sizes).fit(), TEST_X, 1e-5)
     close(

@@ -116,3 +116,9 @@ def test_members_of_a_batch_may_have_different_sites():
 def test_known_variances_are_refused():
     with pytest.raises(UnsupportedError, match="KrigingGP"):
         gb.StochasticKrigingGP(*data(), 0.1)
+
+
+def test_a_likelihood_must_go_with_its_own_sites():
+    likelihood = gb.StochasticKrigingLikelihood(*replicated(*data()))
+    with pytest.raises(ValueError, match="its sites, in their order"):
+        gb.KrigingGP(likelihood.sites.flip(0), likelihood.means.flip(0), likelihood=likelihood)

@@ -225,3 +225,29 @@ def test_pickle_deepcopy_and_state_dict_before_and_after_predicting(name):
         for other in (pickle.loads(pickle.dumps(model)), copy.deepcopy(model), fresh):
             same_posterior(other, model, TEST_X.clone().requires_grad_(), 0.0)
         model.compute_custom_loss()
+
+
+@pytest.mark.parametrize("name", ["my_prior", "lengthscale_prior"])
+@pytest.mark.parametrize("cls", [gb.FBFKernel, kernels.MaternKernel])
+def test_a_known_kernel_with_a_prior_of_the_users_own(cls, name, path):
+    def kernel():
+        made = cls()
+        made.register_prior(name, priors.NormalPrior(0.0, 1.0), lambda m: m.lengthscale.log())
+        return made
+
+    model = gb.KrigingGP(X, Y, covar_module=kernel()).fit()
+    gb.save(model, path)
+    with pytest.raises(ValueError, match="covar_module="):
+        gb.load(path)
+    close(
+        gb.load(path, covar_module=kernel()).compute_custom_loss(),
+        model.compute_custom_loss(),
+        1e-12,
+    )
+
+
+@EVERY
+def test_a_model_conditioned_into_a_batch(name, path):
+    model = MODELS[name](*data_for(name)).condition_on_observations(TEST_X[:2], uniform(3, 2, 1))
+    gb.save(model, path)
+    same_posterior(gb.load(path), model, TEST_X[2:], 1e-12)

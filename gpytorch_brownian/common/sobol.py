@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from ..common.devices import on_device
+from .devices import on_device
 
 
 def sobol(count: int, like: Tensor, seed: int) -> Tensor:
