@@ -25,7 +25,8 @@ def parser(description: str | None, data: bool = False) -> argparse.ArgumentPars
 
 def machine(device: torch.device) -> str:
     name = torch.cuda.get_device_name(device) if device.type == "cuda" else platform.machine()
-    return f"{name}, {os.cpu_count()} cores, torch {torch.__version__}, float64"
+    threads = f"{torch.get_num_threads()} of {os.cpu_count()} cores"
+    return f"{name}, {threads}, torch {torch.__version__}, float64"
 
 
 def in_box(unit: Any, bounds: Tensor) -> Tensor:

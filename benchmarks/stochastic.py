@@ -2,6 +2,7 @@
 
 import argparse
 import statistics
+from functools import partial
 
 import numpy as np
 import torch
@@ -53,11 +54,11 @@ def functions(args: argparse.Namespace) -> str:
     return table(["Median RMSE", "Sites", "Noise", "GIBF, orders 1 to 2", "1 to 3", *OTHERS], rows)
 
 
-def hetgpy(X: torch.Tensor, y: torch.Tensor):
+def hetgpy(X: torch.Tensor, y: torch.Tensor, covtype: str):
     from hetgpy import hetGP
 
     model, unit = hetGP(), unit_cube(X)
-    model.mle(X=unit(X), Z=y.cpu().numpy(), covtype="Matern5_2")
+    model.mle(X=unit(X), Z=y.cpu().numpy(), covtype=covtype)
 
     def predict(Z: torch.Tensor) -> tuple[np.ndarray, np.ndarray]:
         found = model.predict(unit(Z))
@@ -93,7 +94,8 @@ def ato(args: argparse.Namespace) -> str:
         'The same, method="plugin"': lambda X, y: new_runs(
             gb.StochasticKrigingGP(X, y, method="plugin").fit()
         ),
-        "hetGPy, Matern 5/2": hetgpy,
+        "hetGPy, Gaussian (its default)": partial(hetgpy, covtype="Gaussian"),
+        "hetGPy, Matern 5/2": partial(hetgpy, covtype="Matern5_2"),
         "SingleTaskGP on the sites' means": on_site_means,
     }
     rows = []
