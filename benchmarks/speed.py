@@ -8,15 +8,28 @@ import statistics
 import subprocess
 import sys
 from collections.abc import Callable
+from functools import partial
+from pathlib import Path
 
 import torch
+from botorch.acquisition import qLogExpectedImprovement
 from botorch.models import SingleTaskGP
 from botorch.models.transforms import Normalize
 from botorch.optim.closures import get_loss_closure
 from gpytorch.kernels import MaternKernel, ScaleKernel
 from gpytorch.mlls import ExactMarginalLogLikelihood
 
-from gpytorch_brownian import BIPEXPKernel, FBFKernel, GIBFKernel, KrigingGP
+from gpytorch_brownian import (
+    AutoKrigingGP,
+    BIPEXPKernel,
+    Boundary,
+    BoundaryGP,
+    FBFKernel,
+    GIBFKernel,
+    KrigingGP,
+    RobustKrigingGP,
+    StochasticKrigingGP,
+)
 from gpytorch_brownian.test_functions import Borehole
 
 from . import peers
@@ -101,6 +114,35 @@ def batch(device: torch.device) -> str:
     )
 
 
+def acquisition(device: torch.device) -> str:
+    """The two calls that optimize_acqf makes: on its raw samples, and at each step of a search."""
+    X, Y = data(60, device)
+    limit = Boundary({0: 0.0}, 0.0)
+    models = {
+        "SingleTaskGP": peers.single_task_gp(X, Y),
+        "KrigingGP": KrigingGP(X, Y).fit(),
+        "StochasticKrigingGP": StochasticKrigingGP(X, Y).fit(),
+        "BoundaryGP": BoundaryGP(X, Y, boundaries=limit).fit(),
+        "RobustKrigingGP": RobustKrigingGP(X, Y, max_rc=1.0).fit(),
+        "AutoKrigingGP": AutoKrigingGP(X, Y).fit(),
+    }
+    criteria = {name: qLogExpectedImprovement(m, Y.max()) for name, m in models.items()}
+    raw = data(2048, device, 1)[0].view(512, 4, 8)
+    starts = raw[:10].clone().requires_grad_()
+    calls = torch.no_grad()(lambda f: f(raw)), lambda f: f(starts).sum().backward()
+    found = [medians({k: partial(call, f) for k, f in criteria.items()}, 10) for call in calls]
+    rows = [(k, *(times[k] / times["SingleTaskGP"] for times in found)) for k in list(models)[1:]]
+    return table(["qLogEI over SingleTaskGP's", "512 values", "10 values and gradients"], rows)
+
+
+def peak_bytes(device: torch.device) -> int:
+    if device.type == "cuda":
+        return torch.cuda.max_memory_allocated(device)
+    if sys.platform == "linux":  # Its ru_maxrss starts from the parent process's.
+        return 1024 * int(Path("/proc/self/status").read_text().split("VmHWM:")[1].split()[0])
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+
+
 def child(name: str, size: int, device: torch.device) -> None:
     """One measurement in a process of its own, so that its peak memory is its own."""
     if name == "predict":
@@ -109,12 +151,7 @@ def child(name: str, size: int, device: torch.device) -> None:
         seconds = timed(lambda: model.posterior(X).variance)[1]
     else:
         seconds = medians({name: work_of(name, size, device)}, 1, 2)[name]
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (
-        1 if sys.platform == "darwin" else 1024
-    )
-    print(
-        seconds, (torch.cuda.max_memory_allocated(device) if device.type == "cuda" else peak) / 1e9
-    )
+    print(seconds, peak_bytes(device) / 1e9)
 
 
 def isolated(name: str, size: int, device: torch.device) -> list[float]:
@@ -145,7 +182,7 @@ def growth(device: torch.device) -> str:
     return table(["n", *names], rows)
 
 
-PARTS = {part.__name__: part for part in (steps, large_fit, batch, prediction, growth)}
+PARTS = {part.__name__: part for part in (steps, large_fit, batch, acquisition, prediction, growth)}
 
 
 def main() -> None:

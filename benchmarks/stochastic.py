@@ -54,11 +54,11 @@ def functions(args: argparse.Namespace) -> str:
     return table(["Median RMSE", "Sites", "Noise", "GIBF, orders 1 to 2", "1 to 3", *OTHERS], rows)
 
 
-def hetgpy(X: torch.Tensor, y: torch.Tensor, covtype: str):
+def hetgpy(X: torch.Tensor, y: torch.Tensor, **settings: object):
     from hetgpy import hetGP
 
     model, unit = hetGP(), unit_cube(X)
-    model.mle(X=unit(X), Z=y.cpu().numpy(), covtype=covtype)
+    model.mle(X=unit(X), Z=y.cpu().numpy(), covtype="Matern5_2", **settings)
 
     def predict(Z: torch.Tensor) -> tuple[np.ndarray, np.ndarray]:
         found = model.predict(unit(Z))
@@ -94,8 +94,10 @@ def ato(args: argparse.Namespace) -> str:
         'The same, method="plugin"': lambda X, y: new_runs(
             gb.StochasticKrigingGP(X, y, method="plugin").fit()
         ),
-        "hetGPy, Gaussian (its default)": partial(hetgpy, covtype="Gaussian"),
-        "hetGPy, Matern 5/2": partial(hetgpy, covtype="Matern5_2"),
+        "hetGPy, lengthscales in [0.01, 30]": partial(
+            hetgpy, lower=np.full(8, 0.01), upper=np.full(8, 30.0)
+        ),
+        "hetGPy, its default bounds": hetgpy,
         "SingleTaskGP on the sites' means": on_site_means,
     }
     rows = []
