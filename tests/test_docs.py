@@ -1,0 +1,73 @@
+"""Run the tutorials, and the Python blocks of the README and the docs, with warnings as errors."""
+
+import re
+import runpy
+import warnings
+from pathlib import Path
+
+import matplotlib.pyplot as plt
+import pytest
+import torch
+
+import gpytorch_brownian as gb
+from tests.support import data
+
+ROOT = Path(__file__).parent.parent
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+
+def blocks(page):
+    return re.findall(r"^```python\n(.*?)^```", page.read_text(encoding="utf-8"), re.S | re.M)
+
+
+@pytest.fixture
+def as_a_reader(tmp_path, monkeypatch):
+    import botorch.acquisition  # noqa: F401  # What other packages say on import is not at issue.
+
+    monkeypatch.chdir(tmp_path)
+    rows = (",".join(map(str, row)) for row in torch.cat(data(), dim=-1).tolist())
+    Path("runs.csv").write_text("\n".join(["speed,load,wear", *rows]))
+    with warnings.catch_warnings():
+        warnings.simplefilter("error")
+        yield
+    torch.set_default_dtype(torch.float32)
+    plt.close("all")
+
+
+@pytest.mark.parametrize("script", sorted((ROOT / "tutorials").glob("*.py")), ids=lambda p: p.stem)
+def test_tutorial(script, as_a_reader, capsys):
+    runpy.run_path(str(script), run_name="__main__")
+    printed = capsys.readouterr().out
+    assert printed and not re.search(r"\bnan\b", printed)
+
+
+@pytest.mark.parametrize("page", [p for p in PAGES if blocks(p)], ids=lambda p: p.stem)
+def test_snippets(page, as_a_reader):
+    exec(compile("\n".join(blocks(page)), str(page), "exec"), {"__name__": "__main__"})
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda p: p.stem)
+def test_links(page):
+    for target in re.findall(r"\]\(([^)#:]+)[^):]*\)", page.read_text(encoding="utf-8")):
+        assert (page.parent / target).exists(), target
+
+
+def test_every_public_name_imports_and_is_documented():
+    interface = (ROOT / "docs" / "interface.md").read_text(encoding="utf-8")
+    for name in [*gb.__all__, "KrigingRegressor"]:
+        assert getattr(gb, name).__doc__ and f"`{name}" in interface, name
+
+
+def test_imports_point_down_the_layers():
+    layers = [
+        ["numerics"],
+        ["common"],
+        ["kernels", "means", "likelihoods"],
+        ["kriging"],
+        ["models"],
+    ]
+    rank = {name: k for k, names in enumerate(layers) for name in names}
+    for folder, own in rank.items():
+        for source in (ROOT / "gpytorch_brownian" / folder).glob("*.py"):
+            for name in re.findall(r"^\s*from \.\.(\w*)", source.read_text(encoding="utf-8"), re.M):
+                assert rank.get(name, len(layers)) < own, f"{source.name} imports {name}"
