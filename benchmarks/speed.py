@@ -150,7 +150,7 @@ def child(name: str, size: int, device: torch.device) -> None:
         model.posterior(X[:10])
         seconds = timed(lambda: model.posterior(X).variance)[1]
     else:
-        seconds = medians({name: work_of(name, size, device)}, 1, 2)[name]
+        seconds = medians({name: work_of(name, size, device)}, max(1, 10**7 // size**2), 2)[name]
     print(seconds, peak_bytes(device) / 1e9)
 
 

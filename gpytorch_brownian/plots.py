@@ -33,6 +33,11 @@ def _array(tensor: Tensor) -> np.ndarray:
 
 
 def _one_output(model: SurrogateModel, output: int) -> Any:
+    if not isinstance(model, SurrogateModel):
+        raise TypeError(
+            f"Plots take one of this package's models, got {type(model).__name__}. "
+            "A KrigingRegressor keeps its own as .model_."
+        )
     if model.batch_shape:
         raise ValueError(
             f"Plots show one data set, but the model has batch shape {tuple(model.batch_shape)}."
@@ -46,7 +51,7 @@ def _grid(
     """Points that vary in ``dims`` and equal ``at`` elsewhere."""
     X = model.train_X
     dim = X.shape[-1]
-    if len(set(dims)) < len(dims) or not all(0 <= i < dim for i in dims):
+    if len(set(dims)) < len(dims) or not all(i in range(dim) for i in dims):
         raise ValueError(
             f"Inputs {tuple(dims)} must be distinct, and the model has inputs 0 to {dim - 1}."
         )

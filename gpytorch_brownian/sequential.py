@@ -14,11 +14,12 @@ from .common.progress import Progress
 from .kriging.process import noise_level
 from .models.base import SurrogateModel
 from .models.kriging import KrigingGP
-from .numerics.safe import solve_dtype
+from .numerics.safe import positive_or_one, solve_dtype
 
 #: A model class, or any function from ``train_X, train_Y`` to an unfitted model.
 ModelFactory = Callable[[Tensor, Tensor], SurrogateModel]
 
+_ROUNDING = 1e-3  # Of each input's range.
 _GROWTH = 1.2  # A fit from many starts is due when the design has grown by this factor.
 
 
@@ -46,7 +47,8 @@ class SequentialDesign:
 
     Attributes:
         pending: Points that were asked for and not told yet. Later asks take them into account.
-        failed: Points at which the simulator gave NaN or infinity. They are not asked for again.
+        failed: Points given to :meth:`tell_failed`, and those at which :meth:`run` got NaN or
+            infinity. They are not asked for again.
         stop_reason: ``"interval"`` once the rule is met. :func:`sequential_design` also sets
             ``"budget"``, ``"interrupt"`` and ``"error"``.
     """
@@ -169,13 +171,21 @@ class SequentialDesign:
         ):
             self.stop_reason = "interval"
 
+    def tell_failed(self, X: Table) -> None:
+        """Give up on points that the simulator cannot run. They do not count toward a budget."""
+        X = as_table(X, "X", self.bounds, self.bounds.shape[-1]).detach()
+        self.failed = torch.cat([self.failed, X])
+        self._settle(X)
+
     def _settle(self, X: Tensor) -> bool:
         """Take points off the pending list, and say whether they were all on it."""
         expected = len(self.pending) - len(X)
         for x in X:
             # Points may have been rounded on their way through a file.
-            near = ((self.pending - x).abs() <= 1e-4 * self.bounds.diff(dim=0)).all(-1)
-            self.pending = self.pending[~(near & (near.cumsum(0) == 1))]
+            gaps = ((self.pending - x).abs() / positive_or_one(self.bounds.diff(dim=0))).amax(-1)
+            if len(gaps) and gaps.min() <= _ROUNDING:
+                k = int(gaps.argmin())
+                self.pending = torch.cat([self.pending[:k], self.pending[k + 1 :]])
         return len(self.pending) == expected
 
     def _meets_rule(self, runs: Runs) -> bool:
@@ -196,7 +206,7 @@ class SequentialDesign:
         """Ask, simulate and tell until there are ``budget`` runs. See :func:`sequential_design`.
 
         Call it again to go on after an error or an interrupt. It starts with the pending points,
-        so assign to ``pending`` to give up on one that raises.
+        so pass one that keeps raising to :meth:`tell_failed`.
         """
         if batch_size < 1 or budget < max(2, len(self.X)):
             raise ValueError(
@@ -237,8 +247,7 @@ class SequentialDesign:
         if finite.any():
             self.tell(X[finite], Y[finite])
         if not finite.all():
-            self._settle(X[~finite])
-            self.failed = torch.cat([self.failed, X[~finite]])
+            self.tell_failed(X[~finite])
             raise ValueError(f"The simulator returned NaN or infinity at {X[~finite].tolist()}.")
 
 

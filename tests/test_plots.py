@@ -53,3 +53,12 @@ def test_standardised_errors():
 def test_inputs_that_do_not_exist():
     with pytest.raises(ValueError, match="inputs 0 to 0"):
         gb.plot_surface(gb.KrigingGP(*data(5, 1)))
+
+
+def test_an_estimator_or_a_column_name_gets_an_error_that_helps():
+    X, Y = data()
+    estimator = gb.KrigingRegressor("fbf").fit(X.numpy(), Y[:, 0].numpy())
+    with pytest.raises(TypeError, match="model_"):
+        gb.plot_loo(estimator)
+    with pytest.raises(ValueError, match="inputs 0 to 1"):
+        gb.plot_slice(estimator.model_, "speed")

@@ -169,6 +169,24 @@ def test_a_point_that_gave_nan_is_not_tried_again():
     assert torch.pdist(design.failed) > 0.05 and len(design.run(surface, 16).X) == 16
 
 
+def test_a_point_that_raises_can_be_given_up():
+    design = gb.SequentialDesign(SQUARE)
+    design.tell(*data())
+    for _ in range(2):
+        with pytest.raises(RuntimeError):
+            design.run(failing(RuntimeError(), 0), 20)
+        design.tell_failed(design.pending)
+    assert not len(design.pending) and torch.pdist(design.failed) > 0.05
+    assert torch.cdist(design.run(surface, 17).X, design.failed).min() > 1e-3
+
+
+def test_a_rounded_point_settles_the_nearest_pending_one():
+    design = gb.SequentialDesign(SQUARE)
+    design.pending = SQUARE.new_tensor([[0.5008, 0.5], [0.5004, 0.5], [0.7, 0.7]])
+    design.tell([[0.5, 0.5], [0.71, 0.7]], [1.0, 2.0])
+    assert design.pending[:, 0].tolist() == [0.5008, 0.7]
+
+
 def test_only_a_point_that_was_asked_for_can_meet_the_interval_rule():
     design, (X, Y) = gb.SequentialDesign(SQUARE, interval_width=0.01), data()
     design.tell(X, Y)

@@ -25,7 +25,10 @@ def save(model: SurrogateModel, path: str | os.PathLike[str]) -> None:
     file holds only the parameters, and :func:`load` asks for the rest.
     """
     if type(model) not in MODELS.values():
-        raise TypeError(f"save takes one of {list(MODELS)}, got {type(model).__name__}.")
+        raise TypeError(
+            f"save takes one of {list(MODELS)}, got {type(model).__name__}. "
+            "A KrigingRegressor keeps one as .model_, and a SequentialDesign as .model."
+        )
     recipes, foreign = {}, {}
     with on_device("cpu"):
         for name, value in arguments_of(model).items():
