@@ -16,7 +16,7 @@ from .common.progress import Progress
 from .kernels import GIBFKernel
 from .kriging.fit import Options, fit_process
 from .kriging.predictor import KrigingPredictor
-from .models.design import conflicts
+from .models.design import are_replicates
 from .models.kriging import KrigingGP, report_failures
 from .models.modules import batched
 from .models.stochastic import StochasticKrigingGP
@@ -132,7 +132,7 @@ def _model(runs: Runs, order: Order, kwargs: dict[str, Any]) -> KrigingGP:
     kwargs = {
         name: deepcopy(v) if isinstance(v, torch.nn.Module) else v for name, v in kwargs.items()
     }
-    replicated = runs.Yvar is None and kwargs.get("likelihood") is None and conflicts(runs)
+    replicated = are_replicates(runs, kwargs.get("likelihood"))
     with on_device(runs.X.device):
         kernel = GIBFKernel(order)
     return (StochasticKrigingGP if replicated else KrigingGP)(*runs, covar_module=kernel, **kwargs)

@@ -5,11 +5,11 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import torch
-from scipy.stats import norm
 from torch import Tensor
 
 from .common.inputs import Table, as_table
 from .models.base import SurrogateModel
+from .models.posterior import half_width
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -65,12 +65,6 @@ def _grid(
     return points
 
 
-def _quantile(level: float) -> float:
-    if not 0 < level < 1:
-        raise ValueError(f"level must lie in (0, 1), got {level}.")
-    return float(norm.ppf(0.5 + level / 2))
-
-
 @torch.no_grad()
 def plot_slice(
     model: SurrogateModel,
@@ -106,7 +100,7 @@ def plot_slice(
     on_line &= (x >= points[0, dim]) & (x <= points[-1, dim])
     points = torch.cat([points, model.train_X[on_line]])
     points = points[points[:, dim].argsort()]
-    mean, low, high = model._interval(points, _quantile(level), observation_noise)
+    mean, low, high = model._interval(points, level, observation_noise)
     ax, line = _axes(ax), _array(points[:, dim])
     (drawn,) = ax.plot(line, _array(mean), label="prediction")
     ax.fill_between(
@@ -205,7 +199,7 @@ def plot_loo(
     With ``standardized``, the errors over their standard deviations against the predictions. Runs
     outside their interval are red.
     """
-    model, z = _one_output(model, output), _quantile(level)
+    model, z = _one_output(model, output), half_width(level)
     observed, mean, variance = (_array(t[:, 0]) for t in (model.train_Y, *model.loo()))
     ax, half = _axes(ax), z * np.sqrt(variance)
     inside = np.abs(observed - mean) <= half

@@ -19,7 +19,7 @@ from .common.inputs import as_runs
 from .kernels import BIMaternKernel, BIPEXPKernel, FBFKernel, GIBFKernel, PowerExponentialKernel
 from .models.auto import AutoKrigingGP
 from .models.base import SurrogateModel
-from .models.design import conflicts
+from .models.design import are_replicates
 from .models.kriging import KrigingGP
 from .models.stochastic import StochasticKrigingGP
 
@@ -94,7 +94,7 @@ class KrigingRegressor(RegressorMixin, BaseEstimator):
             options["likelihood"] = GaussianLikelihood()
         if self.kernel == "auto":
             return AutoKrigingGP(*runs, **options)
-        cls = StochasticKrigingGP if self.noise is None and conflicts(runs) else KrigingGP
+        cls = StochasticKrigingGP if are_replicates(runs, options.get("likelihood")) else KrigingGP
         return cls(*runs, covar_module=_KERNELS[self.kernel](ard_num_dims=X.shape[1]), **options)
 
     def predict(self, X: Any, return_std: bool = False, include_noise: bool = False) -> Any:

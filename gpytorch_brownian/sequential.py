@@ -5,7 +5,6 @@ from collections.abc import Callable
 from typing import Any, Literal
 
 import torch
-from scipy.stats import norm
 from torch import Tensor
 
 from .acquisition import CRITERIA, Criterion, next_point, space_filling
@@ -190,7 +189,7 @@ class SequentialDesign:
 
     def _meets_rule(self, runs: Runs) -> bool:
         assert self._model is not None and self.interval_width is not None
-        _, low, high = self._model._interval(runs.X, float(norm.ppf(0.5 + self.level / 2)), True)
+        _, low, high = self._model._interval(runs.X, self.level, True)
         return bool(
             ((low <= runs.Y) & (high >= runs.Y) & (high - low <= self.interval_width)).all()
         )

@@ -53,6 +53,11 @@ class Sites(NamedTuple):
         """``active``, or ``None`` if it is all ones."""
         return None if self.active.all() else self.active
 
+    @property
+    def noisy(self) -> bool:
+        """Whether any site has noise, known or learned."""
+        return bool(self.known.any() or self.gain.any())
+
     def noise(self, level: Tensor | None) -> Tensor:
         return self.known if level is None else self.known + self.gain * level
 

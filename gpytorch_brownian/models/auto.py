@@ -26,7 +26,7 @@ from ..kriging.sites import Points, Sites
 from ..kriging.trend import TrendSpec
 from .base import SurrogateModel
 from .data import MAX_SITES
-from .design import Design, conflicts, separate_known_noise
+from .design import Design, are_replicates, separate_known_noise
 from .kriging import report_failures
 from .modules import centred_gibf, prepare_kernel
 from .results import describe_kernel, parameters_of, plain
@@ -116,7 +116,7 @@ class AutoKrigingGP(SurrogateModel):
         runs = as_runs(train_X, train_Y, train_Yvar)
         with on_device(runs.X.device):
             noise: Likelihood | str = "smoothed"
-            if likelihood is not None or train_Yvar is not None or not conflicts(runs):
+            if not are_replicates(runs, likelihood):
                 noise, runs = separate_known_noise(deepcopy(likelihood), runs)
             self._start(runs, noise, input_transform, outcome_transform, max_sites)
             x, shape = self._design().sites.x, self._parameter_batch

@@ -193,7 +193,7 @@ class BoundaryGP(KrigingGP):
         # A warm start skips the second fit. A saturated output is too sharply bent for it to judge.
         if options.num_starts > 1 and not any(b.value == math.inf for b in self.boundaries):
             suspects = contradicted(process, loss, sites, options) or suspects
-        if self.objective == "map" and not (sites.known.any() or sites.gain.any()):
+        if self.objective == "map" and not sites.noisy:
             # Without noise the amplitude moves no prediction, only the intervals.
             self._widen(variance_factor(process, sites))
         if suspects:

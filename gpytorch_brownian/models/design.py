@@ -101,6 +101,11 @@ def conflicts(runs: Runs) -> list[str]:
     return list(dict.fromkeys(found))[:3]
 
 
+def are_replicates(runs: Runs, likelihood: Likelihood | None) -> bool:
+    """Whether rows repeat an input with different outputs, and no stated noise explains it."""
+    return likelihood is None and runs.Yvar is None and bool(conflicts(runs))
+
+
 class Design(NamedTuple):
     """The sites, and how the user's rows map to them."""
 
@@ -137,7 +142,7 @@ def build_design(runs: Runs, scaling: Scaling, likelihood: Likelihood) -> Design
     replicated = isinstance(likelihood, StochasticKrigingLikelihood)
     design = ungrouped(runs, scaling, None if replicated else likelihood)
     rows = design.sites
-    if not replicated and (rows.known.any() or rows.gain.any()):
+    if not replicated and rows.noisy:
         return design
     groups = group_rows(rows.raw)
     x, raw, known, gain = (

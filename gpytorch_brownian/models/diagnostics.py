@@ -14,11 +14,9 @@ from ..kriging.sites import Points
 from ..likelihoods.robust_nugget import check_perturbation
 from ..numerics.safe import positive_or_one
 from .design import Design
-from .posterior import normal
+from .posterior import half_width, normal
 from .prediction import PredictiveModel
 from .results import LeaveOneOut, Summary, plain
-
-_Z95 = 1.959963984540054
 
 
 class DiagnosedModel(PredictiveModel):
@@ -118,7 +116,7 @@ class DiagnosedModel(PredictiveModel):
         """The fitted parameters, the leave-one-out scores and the nugget, as a printable dict."""
         (predictor, _), loo, Y = self._solved(), self.loo(), self.train_Y
         errors = Y - loo.mean
-        covered = (errors.abs() <= _Z95 * loo.variance.sqrt()).to(Y)
+        covered = (errors.abs() <= half_width(0.95) * loo.variance.sqrt()).to(Y)
         nugget = predictor.nugget * predictor.sites.scale.square()
         batch = predictor.sites.batch_shape
         return Summary(

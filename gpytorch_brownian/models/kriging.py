@@ -53,7 +53,7 @@ def _check_plain_field(process: Process, sites: Sites) -> None:
             sites.y.where(pinned, -torch.inf).amax(-2),
             sites.y.where(pinned, torch.inf).amin(-2),
         )
-        if (high > low).any() and not (sites.known.any() or sites.gain.any()):
+        if (high > low).any() and not sites.noisy:
             raise ValueError(
                 "The plain integrated Brownian field is 0 wherever an input is at its origin, but "
                 "runs with different outputs lie there. Move it, as in origin=-0.05."

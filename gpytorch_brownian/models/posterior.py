@@ -15,6 +15,7 @@ from linear_operator.operators import (
     TriangularLinearOperator,
 )
 from linear_operator.utils.errors import NotPSDError
+from scipy.stats import norm
 from torch import Tensor
 
 from ..common.inputs import outputs_from_batch
@@ -93,6 +94,13 @@ def normal(
         del distribution._covar
         distribution._build = lambda: operator(covariance())
     return distribution
+
+
+def half_width(level: float) -> float:
+    """How many standard deviations a central interval of this probability reaches to each side."""
+    if not 0 < level < 1:
+        raise ValueError(f"level must lie in (0, 1), got {level}.")
+    return float(norm.ppf(0.5 + level / 2))
 
 
 def without_floor(posterior: Any) -> Any:

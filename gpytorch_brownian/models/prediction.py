@@ -21,7 +21,7 @@ from ..kriging.process import Process
 from ..kriging.sites import Points
 from .data import DataModel
 from .design import Design, run_noise
-from .posterior import normal, without_floor
+from .posterior import half_width, normal, without_floor
 from .scaling import Scaling
 
 _EAGER_ENTRIES = 2**21  # Larger covariances are computed only if they are asked for.
@@ -147,8 +147,9 @@ class PredictiveModel(DataModel, FantasizeMixin):
         return without_floor(posterior_transform(posterior, X=x))
 
     @torch.no_grad()
-    def _interval(self, X: Tensor, z: float, noise: bool) -> tuple[Tensor, Tensor, Tensor]:
-        """The prediction, and the quantiles ``z`` Gaussian standard deviations to either side."""
+    def _interval(self, X: Tensor, level: float, noise: bool) -> tuple[Tensor, Tensor, Tensor]:
+        """The prediction, and the ends of its central interval of probability ``level``."""
+        z = half_width(level)
         posterior = self.posterior(X, observation_noise=noise)
         inner: Any = posterior
         warps: list[Callable[[Tensor], Tensor]] = []
