@@ -55,22 +55,17 @@ class _ScaledImprovement(LogExpectedImprovement):
         return super()._mean_and_sigma(X, min_var=torch.finfo(X.dtype).tiny)
 
 
-def _score(
-    model: Any, criterion: Criterion, known: Tensor, reference: Tensor, maximize: bool
+def _variance_score(
+    model: Any, criterion: Criterion, spread: Tensor, bounds: Tensor
 ) -> Callable[[Tensor], Tensor]:
-    """A function of ``b x 1 x d`` points. Several outputs count relative to their spread."""
-    with torch.no_grad():
-        means = model.posterior(known).mean
-        spread = positive_or_one(_gaussian(model.posterior(known)).mean.var(0, correction=0))
-    if criterion == "expected_improvement":
-        if model.num_outputs > 1:
-            raise UnsupportedError("criterion='expected_improvement' needs a single output.")
-        return _ScaledImprovement(
-            model, means.max() if maximize else means.min(), maximize=maximize
-        )
+    """A function of ``b x 1 x d`` points. Several outputs count relative to their ``spread``."""
 
     def variance(X: Tensor) -> Tensor:
         return safe_log((_gaussian(model.posterior(X)).variance / spread).sum((-2, -1)))
+
+    if criterion == "variance":
+        return variance
+    reference = space_filling(bounds, _REFERENCE_POINTS, 0)
 
     def fall_in_variance(X: Tensor) -> Tensor:
         """A run at x takes cov(x, r)^2 / var(run) off the variance at each reference point r."""
@@ -84,7 +79,7 @@ def _score(
             falls.append(cross.square().mean(1))
         return safe_log((torch.cat(falls) / positive_or_one(of_run) / spread).sum(-1))
 
-    return variance if criterion == "variance" else fall_in_variance
+    return fall_in_variance
 
 
 @torch.inference_mode(False)
@@ -109,18 +104,25 @@ def next_point(
         seed: Chooses the starts.
     """
     bounds = bounds.clone()  # In case it was made in inference mode.
-    reference = space_filling(bounds, _REFERENCE_POINTS, 0)
-    with on_device(bounds.device):
-        score = _score(model, criterion, known, reference, maximize)
-    acquisition = _OnUnitCube(model, score, bounds)
     seen = (known - bounds[0]) / positive_or_one(bounds[1] - bounds[0])
     raw = sobol(_RAW_SAMPLES, bounds, seed)
-    if criterion == "expected_improvement":  # Its peaks get narrow, next to the best run.
-        with torch.no_grad():
-            means = model.posterior(known).mean
+    with torch.no_grad():
+        at_known = model.posterior(known)
+    score: Callable[[Tensor], Tensor]
+    if criterion == "expected_improvement":
+        if model.num_outputs > 1:
+            raise UnsupportedError("criterion='expected_improvement' needs a single output.")
+        means = at_known.mean.squeeze(-1)
+        leader = means.argmax() if maximize else means.argmin()
+        with on_device(bounds.device):
+            score = _ScaledImprovement(model, means[leader], maximize=maximize)
+        # Its peaks get narrow, next to the best run.
         radii = torch.logspace(-4, -1, 64, dtype=raw.dtype, device=raw.device).unsqueeze(-1)
-        nearby = seen[means.argmax() if maximize else means.argmin()] + radii * (2 * raw[:64] - 1)
-        raw = torch.cat([raw, nearby.clamp(0, 1)])
+        raw = torch.cat([raw, (seen[leader] + radii * (2 * raw[:64] - 1)).clamp(0, 1)])
+    else:
+        spread = positive_or_one(_gaussian(at_known).mean.var(0, correction=0))
+        score = _variance_score(model, criterion, spread, bounds)
+    acquisition = _OnUnitCube(model, score, bounds)
     with torch.no_grad():
         scores = acquisition(raw.unsqueeze(-2))
     starts = raw[scores.nan_to_num(-torch.inf).topk(_RESTARTS).indices].unsqueeze(-2)

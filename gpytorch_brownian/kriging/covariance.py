@@ -17,8 +17,6 @@ from ..numerics.triangle import Triangle
 
 def with_amplitude(kernel: Kernel) -> Kernel:
     """The kernel inside a ``ScaleKernel``, unless it has an amplitude already."""
-    if not isinstance(kernel, Kernel):
-        raise TypeError(f"Expected an instance of a GPyTorch kernel, got {kernel!r}.")
     return kernel if _has_amplitude(kernel) else ScaleKernel(kernel)
 
 

@@ -93,6 +93,7 @@ class KrigingPredictor(Predictor):
         rows = fold(self.residual.mT, self.rank)
         self._dual = unfold(system.finish(system.whiten(rows)), self.residual.mT, self.rank).mT
         self._on_frame = system.matrix @ frame
+        self._within_frame = frame.mT @ self._on_frame
         self._coefficients = frame.mT @ self.residual - self._on_frame.mT @ self._dual
 
     def _project(self, points: Points) -> Projection:
@@ -112,7 +113,7 @@ class KrigingPredictor(Predictor):
     def _moments(self, points: Points, projection: Projection, joint: bool) -> Moments:
         frame = self.trend.frame
         # The error of the trend's own estimate contributes -(g t' + t g').
-        t = projection.cross @ frame - projection.coordinates @ (frame.mT @ self._on_frame) / 2
+        t = projection.cross @ frame - projection.coordinates @ self._within_frame / 2
         cross, g, whitened, t = (unfold(part, points.x, self.rank) for part in (*projection, t))
         mean = cross @ self._dual + g @ self._coefficients
         mean = mean + self.process.prior_mean(points, self.sites)

@@ -180,15 +180,10 @@ class BoundaryGP(KrigingGP):
         return design._replace(sites=design.sites._replace(active=active))
 
     def _fit(self, design: Design, options: Options) -> None:
-        options, sites, (process,) = (
-            options._replace(starts=_STARTS),
-            design.sites,
-            self._processes(),
-        )
-        loss, delta = (
-            self._optimise(design, options),
-            self.covar_module.base_kernel.delta.max().item(),
-        )
+        options, sites = options._replace(starts=_STARTS), design.sites
+        (process,) = self._processes()
+        loss = self._optimise(design, options)
+        delta = self.covar_module.base_kernel.delta.max().item()
         suspects = list(self.boundaries) if delta > _SUSPECT_DELTA else []
         # A warm start skips the second fit. A saturated output is too sharply bent for it to judge.
         if options.num_starts > 1 and not any(b.value == math.inf for b in self.boundaries):

@@ -48,7 +48,8 @@ def _probe(x: Tensor, shape: torch.Size) -> Tensor:
 
 def prepare_kernel(kernel: Kernel, x: Tensor, shape: torch.Size, like: Tensor) -> Kernel:
     """The kernel with an amplitude, and with its own parameters for each member of the batch."""
-    with_amplitude(kernel)
+    if not isinstance(kernel, Kernel):
+        raise TypeError(f"Expected an instance of a GPyTorch kernel, got {kernel!r}.")
     expanded = not has_batch_shape(kernel, shape)
     kernel = batched(with_amplitude(batched(kernel, shape, like)), shape, like)
     for part in kernel.modules():
