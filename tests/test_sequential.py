@@ -169,6 +169,13 @@ def test_a_point_that_gave_nan_is_not_tried_again():
     assert torch.pdist(design.failed) > 0.05 and len(design.run(surface, 16).X) == 16
 
 
+def test_progress_counts_the_runs_when_wanted(capsys):
+    gb.sequential_design(surface, SQUARE, 7)
+    assert capsys.readouterr().err == ""
+    gb.sequential_design(surface, SQUARE, 7, progress=True)
+    assert "7/7" in capsys.readouterr().err
+
+
 def test_a_point_that_raises_can_be_given_up():
     design = gb.SequentialDesign(SQUARE)
     design.tell(*data())

@@ -8,11 +8,13 @@ import numpy as np
 import pytest
 import torch
 from botorch.fit import fit_gpytorch_mll
-from botorch.models import SingleTaskGP
+from botorch.models import SingleTaskGP, SingleTaskVariationalGP
 from gpytorch.constraints import Interval
 from gpytorch.kernels import RBFKernel, ScaleKernel
-from gpytorch.mlls import ExactMarginalLogLikelihood
+from gpytorch.mlls import ExactMarginalLogLikelihood, VariationalELBO
+from gpytorch.optim import NGD
 from gpytorch.priors import LogNormalPrior
+from gpytorch.variational import NaturalVariationalDistribution
 from hypothesis import given
 from hypothesis import strategies as st
 
@@ -115,6 +117,28 @@ def test_single_task_gp_is_unsure_at_the_origin(make, combine):
     at_origin, inside = model.posterior(tensor([[0.0, 0.0], [0.7, 0.7]])).variance
     assert at_origin > inside
     assert (model.posterior(X).mean - surface(X)).abs().mean() < 0.2 * surface(X).std()
+
+
+@EVERY
+def test_single_task_variational_gp_reaches_the_exact_posterior(make):
+    """With the data as inducing points, one natural gradient step of length 1 is exact."""
+    (X, Y), test_X, kernel = data(20), uniform(9, 2, seed=1), make(ard_num_dims=2)
+    model = SingleTaskVariationalGP(
+        X,
+        covar_module=kernel,
+        inducing_points=X.clone(),
+        variational_distribution=NaturalVariationalDistribution(len(X)),
+    ).train()
+    model.likelihood.noise = 0.05
+    loss = -VariationalELBO(model.likelihood, model.model, num_data=len(X))(model.model(X), Y[:, 0])
+    loss.backward()
+    assert all(p.grad.isfinite().all() and p.grad.any() for p in kernel.parameters())
+    NGD(model.model.variational_parameters(), num_data=len(X), lr=1.0).step()
+    cross = dense(kernel, test_X, X)
+    weights = np.linalg.solve(dense(kernel, X) + 0.05 * np.eye(len(X)), cross.T).T
+    posterior = model.posterior(test_X)
+    close(posterior.mean, weights @ Y.numpy(), 1e-3)
+    close(posterior.variance[:, 0], np.diag(dense(kernel, test_X) - weights @ cross.T), 1e-3)
 
 
 @EVERY
