@@ -57,21 +57,33 @@ class Score(NamedTuple):
     mae: float
     coverage: float
     width: float
+    crps: float
+
+
+def gaussian_crps(errors: np.ndarray, deviations: np.ndarray) -> np.ndarray:
+    """The continuous ranked probability score. Without spread, it is the absolute error."""
+    z = errors / np.maximum(deviations, np.abs(errors) / 40).clip(np.finfo(errors.dtype).tiny)
+    return errors * (2 * norm.cdf(z) - 1) + deviations * (2 * norm.pdf(z) - 1 / np.sqrt(np.pi))
 
 
 def score(mean: Any, variance: Any, truth: Any, level: float = 0.95) -> Score:
     mean, variance, truth = (
         torch.as_tensor(values).detach().cpu().numpy().ravel() for values in (mean, variance, truth)
     )
-    errors, half = np.abs(mean - truth), norm.ppf(0.5 + level / 2) * np.sqrt(variance.clip(0))
+    errors, deviations = np.abs(mean - truth), np.sqrt(variance.clip(0))
+    half = norm.ppf(0.5 + level / 2) * deviations
     values = np.sqrt(np.mean(errors**2)), errors.mean(), np.mean(errors <= half), 2 * half.mean()
-    return Score(*map(float, values))
+    return Score(*map(float, values), float(gaussian_crps(errors, deviations).mean()))
 
 
 def score_model(model: Any, X: Tensor, truth: Tensor, level: float = 0.95) -> Score:
     with torch.no_grad():
         posterior = model.posterior(X)
         return score(posterior.mean, posterior.variance, truth, level)
+
+
+def geometric_mean(values: Sequence[float]) -> float:
+    return float(np.exp(np.mean(np.log(values))))
 
 
 def timed(work: Callable[[], Any]) -> tuple[Any, float]:

@@ -1,6 +1,8 @@
 """Public simulator runs. Their licences vary, so they are read from the folder given by --data."""
 
+import csv
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -24,9 +26,39 @@ SOURCES = {
     "mcycle": (1, "Silverman (1985)", "the R package MASS"),
 }
 
+_AUTOEMULATE = "alan-turing-institute/autoemulate on GitHub"
+_CARDIAC = ("Strocchi, Niederer and others", _AUTOEMULATE)
+
+#: File in the folder ``simulators``: who made the data, and where a copy is published.
+SIMULATORS = {
+    "irsn5d": ("IRSN (Richet), with the MORET criticality code", "the R package DiceEval"),
+    "cardiac_electrophysiology": _CARDIAC,
+    "cardiac_passive_mechanics": _CARDIAC,
+    "cardiac_atrial_cell": _CARDIAC,
+    "climate_holden": ("Holden and others (2018)", _AUTOEMULATE),
+    "cantilever_truss": ("Xuereb Conti", _AUTOEMULATE),
+    "al5083_flyer": ("Los Alamos National Laboratory", "lanl/SEPIA on GitHub"),
+    "sicopolis_ice": ("Applegate", "the R package stilt"),
+    "uvic_climate": ("Olson", "the R package stilt"),
+    "mcneall_field": ("McNeall", "the R package multivator"),
+    "goldstein": ("the GOLDSTEIN climate model, through Hankin", "the R package emulator"),
+    "bayes_factor": ("Franck and Gramacy", "the R package hetGP"),
+    "spartan_abm": ("Alden and others", "kalden/spartan on GitHub"),
+    "b777_engine": ("the SMT authors", "SMTorg/smt on GitHub"),
+}
+
+
+class Output(NamedTuple):
+    """One output of a simulator, and the number of runs to train on."""
+
+    simulator: str
+    inputs: int
+    name: str
+    runs: int
+
 
 def credit(name: str) -> str:
-    _, makers, copy = SOURCES[name]
+    makers, copy = SIMULATORS[name] if name in SIMULATORS else SOURCES[name][1:]
     return f"{name}: data by {makers}, from {copy}."
 
 
@@ -42,3 +74,26 @@ def read(folder: Path | None, name: str, part: str, output: str) -> tuple[Tensor
     rows = rows[np.isfinite(rows[output])]
     inputs = np.column_stack([rows[column] for column in rows.dtype.names[: SOURCES[name][0]]])
     return torch.tensor(inputs), torch.tensor(np.array(rows[output]))
+
+
+def _simulator_rows(folder: Path | None, name: str) -> list[list[str]]:
+    path = Path(folder or "DIR") / "simulators" / f"{name}.csv"
+    if folder is None or not path.is_file():
+        source = f"\n{credit(name)}" if name in SIMULATORS else ""
+        raise SystemExit(f"Expected {path}: a CSV file with a header. Pass --data DIR.{source}")
+    with path.open(encoding="utf-8-sig", newline="") as file:
+        return [row for row in csv.reader(file) if row]
+
+
+def simulator_suite(folder: Path | None) -> list[Output]:
+    """The rows of ``folder/simulators/suite.csv``, whose header is ``set,inputs,output,runs``."""
+    _, *rows = _simulator_rows(folder, "suite")
+    return [Output(simulator, int(dim), name, int(runs)) for simulator, dim, name, runs in rows]
+
+
+def read_simulator(folder: Path | None, output: Output) -> tuple[Tensor, Tensor]:
+    """The inputs and the output of all of a simulator's runs."""
+    header, *rows = _simulator_rows(folder, output.simulator)
+    columns = [*range(output.inputs), header.index(output.name)]
+    values = torch.tensor([[float(row[k]) for k in columns] for row in rows], dtype=torch.float64)
+    return values[:, :-1], values[:, -1]

@@ -5,6 +5,7 @@ Each sees inputs scaled to the unit cube. Settings that are not shown are the pa
 
 import warnings
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -19,10 +20,10 @@ Predict = Callable[[Tensor], tuple[Any, Any]]
 Method = Callable[[Tensor, Tensor], Predict]
 
 
-def predictor(model: Any) -> Predict:
+def predictor(model: Any, **kwargs: Any) -> Predict:
     @torch.no_grad()
     def predict(X: Tensor) -> tuple[Tensor, Tensor]:
-        posterior = model.posterior(X)
+        posterior = model.posterior(X, **kwargs)
         return posterior.mean, posterior.variance
 
     return predict
@@ -37,8 +38,8 @@ def single_task_gp(X: Tensor, y: Tensor, **kwargs: Any) -> SingleTaskGP:
     return model
 
 
-def botorch(X: Tensor, y: Tensor) -> Predict:
-    return predictor(single_task_gp(X, y))
+def botorch(X: Tensor, y: Tensor, observation_noise: bool = False) -> Predict:
+    return predictor(single_task_gp(X, y), observation_noise=observation_noise)
 
 
 def unit_cube(X: Tensor) -> Callable[[Tensor], np.ndarray]:
@@ -57,12 +58,12 @@ def smt(X: Tensor, y: Tensor) -> Predict:
     return lambda Z: (model.predict_values(unit(Z)), model.predict_variances(unit(Z)))
 
 
-def libkriging(X: Tensor, y: Tensor, optim: str = "BFGS10") -> Predict:
+def libkriging(X: Tensor, y: Tensor, optim: str = "BFGS10", **kwargs: Any) -> Predict:
     import pylibkriging
 
     unit = unit_cube(X)
     model = pylibkriging.Kriging(
-        y.cpu().numpy(), np.asfortranarray(unit(X)), "matern5_2", optim=optim
+        y.cpu().numpy(), np.asfortranarray(unit(X)), "matern5_2", optim=optim, **kwargs
     )
 
     def predict(Z: Tensor) -> tuple[np.ndarray, np.ndarray]:
@@ -72,15 +73,30 @@ def libkriging(X: Tensor, y: Tensor, optim: str = "BFGS10") -> Predict:
     return predict
 
 
-def scikit_learn(X: Tensor, y: Tensor) -> Predict:
+def standardised_libkriging(X: Tensor, y: Tensor, **kwargs: Any) -> Predict:
+    centre, spread = float(y.mean()), float(y.std())
+    inner = libkriging(X, (y - centre) / spread, "BFGS5", **kwargs)
+
+    def predict(Z: Tensor) -> tuple[np.ndarray, np.ndarray]:
+        mean, variance = inner(Z)
+        return centre + spread * mean, spread**2 * variance
+
+    return predict
+
+
+def scikit_learn(
+    X: Tensor, y: Tensor, largest_variance: float = 1e7, restarts: int = 4, noise: bool = False
+) -> Predict:
     from sklearn.gaussian_process import GaussianProcessRegressor
-    from sklearn.gaussian_process.kernels import ConstantKernel, Matern
+    from sklearn.gaussian_process.kernels import ConstantKernel, Matern, WhiteKernel
 
     # Within the default bounds, most restarts collapse to white noise.
     matern = Matern(np.ones(X.shape[-1]), length_scale_bounds=(3e-2, 1e3), nu=2.5)
-    kernel, unit = ConstantKernel(constant_value_bounds=(1e-2, 1e7)) * matern, unit_cube(X)
+    kernel, unit = ConstantKernel(1.0, (1e-2, largest_variance)) * matern, unit_cube(X)
+    if noise:
+        kernel += WhiteKernel(1e-4, (1e-10, 1.0))
     model = GaussianProcessRegressor(
-        kernel, normalize_y=True, n_restarts_optimizer=4, random_state=0
+        kernel, normalize_y=True, n_restarts_optimizer=restarts, random_state=0
     )
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
@@ -100,4 +116,12 @@ PEERS: dict[str, Method] = {
     "SMT": smt,
     "libKriging": libkriging,
     "scikit-learn": scikit_learn,
+}
+
+#: Stronger settings for real simulators' runs, which have numerical noise. Each predicts a new run.
+SIMULATOR_PEERS: dict[str, Method] = {
+    "BoTorch": partial(botorch, observation_noise=True),
+    "libKriging, LMP": partial(standardised_libkriging, objective="LMP"),
+    "libKriging, nugget": partial(standardised_libkriging, objective="LL", noise="nugget"),
+    "scikit-learn": partial(scikit_learn, largest_variance=1e6, restarts=1, noise=True),
 }

@@ -9,7 +9,7 @@ import torch
 from botorch import test_functions
 
 from gpytorch_brownian import sequential_design
-from gpytorch_brownian.acquisition import next_point
+from gpytorch_brownian.design.acquisition import next_point
 
 from .common import machine, parser, table, timed
 from .peers import single_task_gp

@@ -8,7 +8,12 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from .analysis.order_selection import select_order
+    from .analysis.plots import plot_loo, plot_rc_value, plot_slice, plot_surface
+    from .analysis.robustness import pareto_curve, relative_deviation
     from .common.boundary import Boundary
+    from .data.saturate import Saturate
+    from .design.sequential import SequentialDesign, sequential_design
     from .kernels import (
         BIMaternKernel,
         BIPEXPKernel,
@@ -24,80 +29,35 @@ if TYPE_CHECKING:
     from .models.boundary import BoundaryGP
     from .models.kriging import KrigingGP
     from .models.robust import RobustKrigingGP
-    from .models.saturate import Saturate
     from .models.stochastic import StochasticKrigingGP
-    from .order_selection import select_order
-    from .plots import plot_loo, plot_rc_value, plot_slice, plot_surface
-    from .regressor import KrigingRegressor as KrigingRegressor
-    from .robustness import pareto_curve, relative_deviation
+    from .regressor import KrigingRegressor
     from .saving import load, save
-    from .sequential import SequentialDesign, sequential_design
 
 __version__ = "0.1.0"
 
-_MODULES = {
-    "Boundary": "common.boundary",
-    "BIMaternKernel": "kernels",
-    "BIPEXPKernel": "kernels",
-    "BoundaryScaleKernel": "kernels",
-    "FBFKernel": "kernels",
-    "GIBFKernel": "kernels",
-    "PowerExponentialKernel": "kernels",
-    "ProductMaternKernel": "kernels",
-    "RobustNuggetLikelihood": "likelihoods",
-    "StochasticKrigingLikelihood": "likelihoods",
-    "BoundaryMean": "means",
-    "AutoKrigingGP": "models.auto",
-    "BoundaryGP": "models.boundary",
-    "KrigingGP": "models.kriging",
-    "RobustKrigingGP": "models.robust",
-    "Saturate": "models.saturate",
-    "StochasticKrigingGP": "models.stochastic",
-    "select_order": "order_selection",
-    "plot_loo": "plots",
-    "plot_rc_value": "plots",
-    "plot_slice": "plots",
-    "plot_surface": "plots",
-    "KrigingRegressor": "regressor",
-    "pareto_curve": "robustness",
-    "relative_deviation": "robustness",
-    "load": "saving",
-    "save": "saving",
-    "SequentialDesign": "sequential",
-    "sequential_design": "sequential",
+_NAMES = {
+    "analysis.order_selection": "select_order",
+    "analysis.plots": "plot_loo plot_rc_value plot_slice plot_surface",
+    "analysis.robustness": "pareto_curve relative_deviation",
+    "common.boundary": "Boundary",
+    "data.saturate": "Saturate",
+    "design.sequential": "SequentialDesign sequential_design",
+    "kernels": "BIMaternKernel BIPEXPKernel BoundaryScaleKernel FBFKernel GIBFKernel "
+    "PowerExponentialKernel ProductMaternKernel",
+    "likelihoods": "RobustNuggetLikelihood StochasticKrigingLikelihood",
+    "means": "BoundaryMean",
+    "models.auto": "AutoKrigingGP",
+    "models.boundary": "BoundaryGP",
+    "models.kriging": "KrigingGP",
+    "models.robust": "RobustKrigingGP",
+    "models.stochastic": "StochasticKrigingGP",
+    "regressor": "KrigingRegressor",
+    "saving": "load save",
 }
+_MODULES = {name: module for module, names in _NAMES.items() for name in names.split()}
 
 # KrigingRegressor needs scikit-learn, so a star import leaves it out.
-__all__ = [
-    "AutoKrigingGP",
-    "BIMaternKernel",
-    "BIPEXPKernel",
-    "Boundary",
-    "BoundaryGP",
-    "BoundaryMean",
-    "BoundaryScaleKernel",
-    "FBFKernel",
-    "GIBFKernel",
-    "KrigingGP",
-    "PowerExponentialKernel",
-    "ProductMaternKernel",
-    "RobustKrigingGP",
-    "RobustNuggetLikelihood",
-    "Saturate",
-    "SequentialDesign",
-    "StochasticKrigingGP",
-    "StochasticKrigingLikelihood",
-    "load",
-    "pareto_curve",
-    "plot_loo",
-    "plot_rc_value",
-    "plot_slice",
-    "plot_surface",
-    "relative_deviation",
-    "save",
-    "select_order",
-    "sequential_design",
-]
+__all__ = sorted(_MODULES.keys() - {"KrigingRegressor"})
 
 
 def __getattr__(name: str) -> Any:

@@ -16,10 +16,10 @@ except ImportError as error:
 
 from .common.devices import on_device
 from .common.inputs import as_runs
+from .data.noise import are_replicates
 from .kernels import BIMaternKernel, BIPEXPKernel, FBFKernel, GIBFKernel, PowerExponentialKernel
 from .models.auto import AutoKrigingGP
 from .models.base import SurrogateModel
-from .models.design import are_replicates
 from .models.kriging import KrigingGP
 from .models.stochastic import StochasticKrigingGP
 
@@ -67,6 +67,16 @@ class KrigingRegressor(RegressorMixin, BaseEstimator):
         tags = super().__sklearn_tags__()
         tags.target_tags.multi_output = True
         return tags
+
+    def _saved(self) -> tuple[dict[str, Any], dict[str, Any], SurrogateModel | None]:
+        """The constructor's arguments, the other attributes, and the model."""
+        names = "n_features_in_", "feature_names_in_", "_is_vector"
+        attributes = {name: value for name, value in vars(self).items() if name in names}
+        return self.get_params(), attributes, getattr(self, "model_", None)
+
+    def _restore(self, load_model: Callable[[Callable], SurrogateModel | None]) -> None:
+        if (model := load_model(dict)) is not None:
+            self.model_ = model
 
     def fit(self, X: Any, y: Any) -> Self:
         if self.kernel != "auto" and self.kernel not in _KERNELS:

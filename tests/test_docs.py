@@ -63,7 +63,9 @@ def test_imports_point_down_the_layers():
         ["numerics"],
         ["common"],
         ["kernels", "means", "likelihoods"],
+        ["data"],
         ["kriging"],
+        ["fitting"],
         ["models"],
     ]
     rank = {name: k for k, names in enumerate(layers) for name in names}

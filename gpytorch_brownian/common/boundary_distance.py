@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from typing import Any
 
 import torch
 from torch import Tensor, nn
@@ -115,3 +116,11 @@ class BoundaryDistance(nn.Module):
             gaps = [self._gap(x, i, limit) for i, limit in boundary.at.items()]
             distances.append(torch.stack(torch.broadcast_tensors(*gaps)).square().mean(0))
         return torch.stack(torch.broadcast_tensors(*distances), dim=-1).clamp_max(1.0)
+
+    def arguments(self) -> dict[str, Any]:
+        """The boundaries, and a run with the signs that give the same domains."""
+        run = self.unit.new_zeros(1, max(self.inputs) + 1)
+        for i in self.inputs:
+            low, high = self._domain(i)
+            run[0, i] = low if math.isfinite(low) else min(high, -1.0)
+        return {"boundaries": self.boundaries, "train_X": run}

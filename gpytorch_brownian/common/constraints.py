@@ -7,7 +7,7 @@ import torch
 from gpytorch.constraints import Interval
 from torch import Tensor
 
-from .devices import on_device
+from .devices import default_device, on_device
 
 
 class _Project(torch.autograd.Function):
@@ -37,7 +37,7 @@ class ClosedInterval(Interval):
         with on_device("cpu"):
             super().__init__(lower_bound, upper_bound, transform=None, inv_transform=None)
         self.ends = (float(lower_bound), float(upper_bound))
-        self.to(torch.get_default_device())
+        self.to(default_device())
 
     def transform(self, tensor: Tensor) -> Tensor:
         if not torch.is_tensor(tensor):

@@ -12,8 +12,21 @@ from gpytorch.priors import Prior
 from torch import Tensor
 
 from .constraints import ends_of
+from .search import Context, Search
 
 Value = float | Sequence[float] | Tensor
+
+#: A prior of this name is for other packages' models. This package's have their own objective.
+DROP_IN_PRIOR = "drop_in_prior"
+
+
+def arguments_of(module: Any, *names: str) -> dict[str, Any]:
+    """Some attributes of a module, with its constraints and priors, as keyword arguments."""
+    found = {name: getattr(module, name) for name in names}
+    for name, child in module.named_children():
+        if isinstance(child, Interval | Prior) and name != DROP_IN_PRIOR:
+            found["constant_prior" if name == "mean_prior" else name.removeprefix("raw_")] = child
+    return found
 
 
 def _read(name: str, module: Module) -> Tensor:
@@ -38,6 +51,15 @@ class ParameterModule(Module):
     """
 
     _exact: dict[str, tuple[Tensor, Tensor]] = {}  # Replaced, never changed, while it is shared.
+    _saved: tuple[str, ...] = ()  # The attributes that are also arguments of the constructor.
+
+    def _arguments(self) -> dict[str, Any]:
+        """What builds a module of this structure again. Its state then fills in the numbers."""
+        return arguments_of(self, *self._saved)
+
+    def _search(self, name: str, context: Context) -> Search | None:
+        """How a fit moves the parameter ``name``. ``None`` leaves that to the general rules."""
+        return None
 
     def _declare(
         self,

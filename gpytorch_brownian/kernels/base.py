@@ -9,7 +9,14 @@ from gpytorch.kernels import Kernel
 from torch import Tensor
 
 from ..common.batching import rebatch
-from ..common.parameters import ParameterModule, Value
+from ..common.parameters import ParameterModule, Value, arguments_of
+
+
+def kernel_arguments(kernel: Kernel, *names: str) -> dict[str, Any]:
+    """The arguments that every GPyTorch kernel takes, and those named."""
+    found = arguments_of(kernel, "batch_shape", *names)
+    found["active_dims"] = None if kernel.active_dims is None else kernel.active_dims.tolist()
+    return found if kernel.ard_num_dims is None else found | {"ard_num_dims": kernel.ard_num_dims}
 
 
 class BaseKernel(ParameterModule, Kernel):
@@ -35,6 +42,19 @@ class BaseKernel(ParameterModule, Kernel):
     @property
     def is_stationary(self) -> bool:
         return False
+
+    def _arguments(self) -> dict[str, Any]:
+        return kernel_arguments(self, *self._saved)
+
+    def _variant(self) -> str | None:
+        """What a summary shows in brackets after the kernel's name."""
+        return None
+
+    def _leave_to(self, trend: str) -> None:
+        """Drop the terms that this trend has too, where a likelihood would count them twice."""
+
+    def _check_sites(self, x: Tensor, y: Tensor) -> None:
+        """Refuse exact outputs that the kernel cannot meet."""
 
     def _set_lengthscale(self, value: Value) -> None:
         if not self.has_lengthscale:

@@ -17,8 +17,13 @@ from ..common.boundary_distance import BoundaryDistance
 from ..common.constraints import ClosedInterval
 from ..common.inputs import Table, as_table, as_tensor
 from ..common.parameters import Value, parameter
+from ..common.search import Context, Search, normal
 from ..numerics.safe import positive_or_one, safe_power
 from .base import BaseKernel
+
+
+def _taper(t: Tensor) -> Tensor:
+    return t.square() * (3 - 2 * t)
 
 
 class BoundaryScaleKernel(BaseKernel):
@@ -53,6 +58,10 @@ class BoundaryScaleKernel(BaseKernel):
     base_bounds: Tensor | None
     reach: Tensor | None
     _batched_buffers = ("base_bounds", "reach")
+    _saved = ("base_kernel", "form", "base_bounds")
+    #: Whether an independent field gives back, next to a boundary, the variance that the taper
+    #: takes. It moves no mean, and absorbs a later run that the taper would all but rule out.
+    _slack = False
 
     def __init__(
         self,
@@ -100,21 +109,53 @@ class BoundaryScaleKernel(BaseKernel):
                 raise ValueError("exact_limits=True needs train_X, to know where the runs are.")
             self._taper_to(as_table(train_X, "train_X", self.distance.unit))
 
-    def _taper_to(self, x: Tensor, wanted: Tensor | bool = True) -> None:
-        """Set the squared distance over which ``s`` falls to 0, for the boundaries ``wanted``."""
+    def _arguments(self) -> dict[str, Any]:
+        found = super()._arguments() | self.distance.arguments()
+        if (dims := self.active_dims) is not None:
+            run = found["train_X"]
+            wide = run.new_zeros(1, int(dims.max()) + 1)
+            found["train_X"] = wide.index_copy(1, dims[: run.shape[1]], run)
+        return found | {"shared": self.eta.shape[-1] == 1, "exact_limits": self.reach is not None}
+
+    def _search(self, name: str, context: Context) -> Search:
+        if name == "eta":
+            return Search(penalty=normal)
+        # Firmly small, so that the limits hold unless the data gain much by relaxing them.
+        return Search(limits=(-16, 5), centre=-3.0, together=2.0, penalty=lambda u: normal(u + 8))
+
+    @staticmethod
+    def _lengthscale_prior(u: Tensor) -> Tensor:
+        """Firm: a variance that shrinks toward the limits can mimic the surface's own shape.
+
+        The likelihood then sends lengthscales to infinity, and the intervals become far too narrow.
+        """
+        level = u.mean(-1, keepdim=True)
+        return normal((u - level) / 1.5) + normal(level / 0.5)
+
+    def _taper_to(self, x: Tensor) -> None:
+        """Set the squared distance over which ``s`` falls to 0 at each boundary."""
         d2 = self.distance(x).detach()
         nearest = d2.where(d2 > 0, torch.inf).amin(-2, keepdim=True)
-        self.reach = nearest.nan_to_num(posinf=0.0) * wanted / 4
+        self.reach = nearest.nan_to_num(posinf=0.0) / 4
 
     def scale(self, x: Tensor) -> Tensor:
         """``s(x)``, as ``... x n``."""
+        return self._scales(x)[..., 0]
+
+    def _scales(self, x: Tensor) -> Tensor:
+        """``s(x)`` and, if there is one, the scale of the slack: ``... x n x (1 or 2)``."""
         d2, eta = self.distance(x), self.eta.unsqueeze(-2)
         rise = safe_power(d2 if self.form == "power" else 1 - safe_power(1 - d2, eta), eta)
-        factors = rise + self.delta.unsqueeze(-2)
-        if self.reach is not None:
-            t = torch.where(d2 < self.reach, d2 / positive_or_one(self.reach), 1.0)
-            factors = factors * t.square() * (3 - 2 * t)
-        return reduce(torch.mul, factors.unbind(-1))
+        factors, delta = rise + self.delta.unsqueeze(-2), self.delta.unsqueeze(-2)
+        if self.reach is None or not (d2.is_meta or (d2 < self.reach).any()):
+            return reduce(torch.mul, factors.split(1, dim=-1))
+        t = torch.where(d2 < self.reach, d2 / positive_or_one(self.reach), 1.0)
+        factors = factors * (taper := _taper(t))
+        scale = reduce(torch.mul, factors.split(1, dim=-1))
+        if not self._slack:
+            return scale
+        factors = factors + (rise + delta * t) * (_taper((1e8 * t).clamp_max(1)) - taper)
+        return torch.cat([scale, reduce(torch.mul, factors.split(1, dim=-1)) - scale], dim=-1)
 
     def _base_inputs(self, x: Tensor) -> Tensor:
         if self.base_bounds is None:
@@ -123,7 +164,9 @@ class BoundaryScaleKernel(BaseKernel):
         return (x - low) / (high - low)
 
     def _covariance(self, x1: Tensor, x2: Tensor, diag: bool) -> Tensor:
-        first, z1 = self.scale(x1), self._base_inputs(x1)
-        second, z2 = (first, z1) if x2 is x1 else (self.scale(x2), self._base_inputs(x2))
+        first, z1 = self._scales(x1), self._base_inputs(x1)
+        second, z2 = (first, z1) if x2 is x1 else (self._scales(x2), self._base_inputs(x2))
+        fields = min(first.shape[-1], second.shape[-1])
+        first, second = first[..., :fields], second[..., :fields]
         base = to_dense(self.base_kernel(z1, z2, diag=diag))
-        return base * (first * second if diag else first.unsqueeze(-1) * second.unsqueeze(-2))
+        return base * ((first * second).sum(-1) if diag else first @ second.mT)

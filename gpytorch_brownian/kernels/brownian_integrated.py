@@ -9,6 +9,7 @@ from torch import Tensor
 
 from ..common.constraints import ClosedInterval, ends_of
 from ..common.parameters import Value, parameter
+from ..common.search import Context, Search, exponent_up_to_two
 from ..numerics.quadrature import (
     BaseField,
     MaternField,
@@ -29,6 +30,7 @@ class BrownianIntegratedKernel(IntrinsicKernel):
     """The integrator that :class:`BIPEXPKernel` and :class:`BIMaternKernel` share."""
 
     nu: Tensor = parameter("nu")
+    _saved = (*IntrinsicKernel._saved, "method")
     _field: type[BaseField]
     _default_nu: float
     _largest_nu: float
@@ -97,6 +99,9 @@ class BIPEXPKernel(BrownianIntegratedKernel):
     _field = PowerExponentialField
     _default_nu = 1.8
     _largest_nu = 2.0
+
+    def _search(self, name: str, context: Context) -> Search | None:
+        return exponent_up_to_two() if name == "nu" else super()._search(name, context)
 
 
 class BIMaternKernel(BrownianIntegratedKernel):

@@ -1,7 +1,10 @@
 """The fractional Brownian field."""
 
+from dataclasses import replace
+
 from torch import Tensor
 
+from ..common.search import Context, Search, lengthscales
 from ..numerics.safe import safe_power
 from .intrinsic import IntrinsicKernel
 
@@ -22,6 +25,11 @@ class FBFKernel(IntrinsicKernel):
         **kwargs: A starting ``lengthscale``, and GPyTorch's ``ard_num_dims``, ``batch_shape``,
             ``active_dims``, ``lengthscale_prior`` and ``lengthscale_constraint``.
     """
+
+    def _search(self, name: str, context: Context) -> Search | None:
+        if name == "lengthscale":  # A common factor is the same thing as the amplitude.
+            return replace(lengthscales(self.ard_num_dims or 1, context), together=0.0, repeats=1)
+        return super()._search(name, context)
 
     def _variogram(self, h2: Tensor, dim: int) -> Tensor:
         return safe_power(h2, self.p / 2)

@@ -11,12 +11,9 @@ from gpytorch.constraints import Interval, Positive
 from gpytorch.priors import NormalPrior, Prior
 from torch import Tensor
 
-from ..common.parameters import Value, parameter
+from ..common.parameters import DROP_IN_PRIOR, Value, parameter
+from ..common.search import Context, Penalty, Search, normal
 from .base import PairwiseKernel
-
-#: Without a prior, plain likelihood drives the variance at the origin to 0. This package's models
-#: have no such trouble, and ignore the prior of this name in favour of their own objective.
-DROP_IN_PRIOR = "drop_in_prior"
 
 _TREND_DEGREES = {"constant": 0, "linear": 1, "quadratic": 2}
 
@@ -46,6 +43,21 @@ def _set_log_theta(kernel: "GIBFKernel", value: Tensor) -> None:
     kernel.theta = value.exp()
 
 
+def _theta_prior(inputs: Tensor, term: Tensor, centre: Tensor) -> Penalty:
+    """Relative to its input's constant term, ``log theta`` is a common level, plus the input's own,
+    plus a random walk over the terms that is partly shared between the inputs.
+    """
+    free = (term > 0).nonzero().squeeze(-1)
+    inputs, term = inputs[free], term[free]
+    same_input = (inputs[:, None] == inputs).to(centre)
+    steps = torch.minimum(term[:, None], term) - 1
+    covariance = 3.0**2 + 3.0**2 * same_input + steps * (2.0**2 + 1.5**2 * same_input)
+    identity = torch.ones_like(centre).diag()
+    contrasts, root = identity[free] - identity[free - term], torch.linalg.cholesky(covariance)
+    whitener = torch.linalg.solve_triangular(root, contrasts, upper=False).mT
+    return lambda u: normal((u - centre) @ whitener.to(u.dtype))
+
+
 class GIBFKernel(PairwiseKernel):
     """The generalized integrated Brownian field of Salemi, Staum and Nelson, equation (7).
 
@@ -71,6 +83,7 @@ class GIBFKernel(PairwiseKernel):
     """
 
     theta: Tensor = parameter("theta")
+    _saved = ("generalized", "origin", "trend")
 
     def __init__(
         self,
@@ -111,6 +124,42 @@ class GIBFKernel(PairwiseKernel):
     def _sizes(self) -> list[int]:
         """How many entries of ``theta`` each input has."""
         return [m + 2 if self.generalized else 1 for m in self.order]
+
+    def _arguments(self) -> dict[str, Any]:
+        found = super()._arguments() | {"order": self.order if self.ard_num_dims else self.order[0]}
+        return found | ({"theta_constraint": None} if hasattr(self, DROP_IN_PRIOR) else {})
+
+    def _variant(self) -> str:
+        return ", ".join(map(str, self.order[:1] if len(set(self.order)) == 1 else self.order))
+
+    def _search(self, name: str, context: Context) -> Search:
+        x, orders = context.x, enumerate(self.order)
+        entries = [(i, n, m) for i, m in orders for n in range(m + 2)[-self._sizes[i] :]]
+        inputs, term, order = torch.tensor(entries, device=x.device).unbind(-1)
+        powers = (2 * term - (term > order).long()).to(x.dtype)
+        # The more inputs there are, the less each is expected to interact with the others.
+        centre = (2 * term.to(x.dtype) - 3.5 - math.log(x.shape[-1])) * (term > 0)
+        return Search(
+            context.spans(len(self.order))[:, inputs] ** -powers,
+            limits=(-20.0, 25.0),
+            centre=centre,
+            together=3.0,
+            apart=1.0,
+            redundant=(term == 0) | (not self.generalized) if context.has_amplitude else None,
+            repeats=len(self.order),
+            penalty=_theta_prior(inputs, term, centre) if self.generalized else None,
+        )
+
+    def _leave_to(self, trend: Any) -> None:
+        self.trend = self.trend or trend
+
+    def _check_sites(self, x: Tensor, y: Tensor) -> None:
+        pinned = (x == self.origin).any(-1, keepdim=True) & (not self.generalized)
+        if (y.where(pinned, -torch.inf).amax(-2) > y.where(pinned, torch.inf).amin(-2)).any():
+            raise ValueError(
+                "The plain integrated Brownian field is 0 wherever an input is at its origin, but "
+                "runs with different outputs lie there. Move it, as in origin=-0.05."
+            )
 
     def _features(self, x1: Tensor, x2: Tensor) -> Tensor:
         """For each input, the terms that ``theta`` weights, except for the constant."""

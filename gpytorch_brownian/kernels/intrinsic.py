@@ -1,5 +1,6 @@
 """Fields with stationary increments, which a variogram defines."""
 
+import math
 from abc import abstractmethod
 from typing import Any
 
@@ -10,6 +11,7 @@ from torch import Tensor
 
 from ..common.constraints import ClosedInterval, ends_of
 from ..common.parameters import Value, parameter
+from ..common.search import Context, Search
 from ..numerics.safe import squared_distance
 from .base import PairwiseKernel
 
@@ -23,6 +25,7 @@ class IntrinsicKernel(PairwiseKernel):
 
     has_lengthscale = True
     p: Tensor = parameter("p")
+    _saved: tuple[str, ...] = ("constant", "origin")
 
     def __init__(
         self,
@@ -44,6 +47,10 @@ class IntrinsicKernel(PairwiseKernel):
         self.constant = float(constant)
         self._declare_origin(origin)
         self._declare("p", (*self.batch_shape, 1), p, 1.5, p_constraint, p_prior)
+
+    def _search(self, name: str, context: Context) -> Search | None:
+        gap = Search(-1.0, 2.0, limits=(math.log(1e-4), 0.69), centre=-2.0, together=3.0)
+        return gap if name == "p" else None
 
     @abstractmethod
     def _variogram(self, h2: Tensor, dim: int) -> Tensor:

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from ..common.constraints import ClosedInterval, ends_of
 from ..common.parameters import Value, parameter
+from ..common.search import Context, Search, exponent_up_to_two
 from ..numerics.safe import safe_log
 from .base import PairwiseKernel
 
@@ -46,6 +47,9 @@ class PowerExponentialKernel(PairwiseKernel):
     @property
     def is_stationary(self) -> bool:
         return True
+
+    def _search(self, name: str, context: Context) -> Search | None:
+        return exponent_up_to_two() if name == "nu" else None
 
     def _features(self, x1: Tensor, x2: Tensor) -> Tensor:
         return safe_log((x1 - x2).abs())

@@ -22,6 +22,7 @@ class ProductMaternKernel(PairwiseKernel):
     """
 
     has_lengthscale = True
+    _saved = ("nu",)
 
     def __init__(self, nu: float = 1.5, **kwargs: Any) -> None:
         if nu not in (1.5, 2.5):

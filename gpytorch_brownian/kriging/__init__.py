@@ -1,1 +1,1 @@
-"""The one solver: likelihood, posterior, weights, leave-one-out, and the optimiser."""
+"""Solve: the likelihood, the posterior, weights and leave-one-out errors."""

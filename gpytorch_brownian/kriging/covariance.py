@@ -10,7 +10,6 @@ from linear_operator import to_dense
 from torch import Tensor
 
 from ..kernels.base import PairwiseKernel
-from ..kernels.boundary_scale import BoundaryScaleKernel
 from ..kernels.intrinsic import IntrinsicKernel
 from ..numerics.triangle import Triangle
 
@@ -35,7 +34,7 @@ def inputs_seen(kernel: Kernel, x: Tensor) -> Iterator[tuple[Kernel, Tensor, Ten
         if select and node.active_dims is not None:
             x, columns = x[..., node.active_dims], columns[node.active_dims]
         yield node, x, columns
-        if isinstance(node, BoundaryScaleKernel):
+        if hasattr(node, "_base_inputs"):
             x = node._base_inputs(x)
         for child in node.children():
             for inner in child if isinstance(child, torch.nn.ModuleList) else [child]:
@@ -80,7 +79,7 @@ class Covariance:
             self.kernel.outputscale[..., None, None] if self.has_amplitude else like.new_ones(1, 1)
         )
 
-    def _select(self, x: Tensor) -> Tensor:
+    def select(self, x: Tensor) -> Tensor:
         dims = self.kernel.active_dims
         return x if dims is None else x.index_select(-1, dims)
 
@@ -88,7 +87,7 @@ class Covariance:
         if not self.pairwise:
             return None
         triangle = Triangle(x.shape[-2], x)
-        return Pairs(triangle, self.base._paired_features(*triangle.pairs(self._select(x).mT)))
+        return Pairs(triangle, self.base._paired_features(*triangle.pairs(self.select(x).mT)))
 
     def gram(self, x: Tensor, pairs: Pairs | None = None) -> Tensor:
         if pairs is not None:
@@ -96,8 +95,8 @@ class Covariance:
         return self.cross(x, x)
 
     def cross(self, x1: Tensor, x2: Tensor, diag: bool = False) -> Tensor:
-        first = self._select(x1)
-        second = first if x2 is x1 else self._select(x2)
+        first = self.select(x1)
+        second = first if x2 is x1 else self.select(x2)
         if self.generalised:
             return self.base._generalised_covariance(first, second)
         with gpytorch.settings.lazily_evaluate_kernels(False):

@@ -3,9 +3,9 @@
 import torch
 from torch import Tensor
 
+from ..data.sites import Points
 from ..numerics.safe import safe_log
-from .predictor import Moments, Predictor
-from .sites import Points
+from .solver import Moments, Predictor
 
 _SHARPNESS = 16.0
 _SMALLEST_WEIGHT = 0.02

@@ -1,68 +1,19 @@
-"""Predictions, weights and leave-one-out errors from one factorisation."""
+"""Predictions, weights and leave-one-out errors from one exact factorisation."""
 
-from abc import ABC, abstractmethod
-from collections.abc import Callable
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from .process import Process, noise_level
-from .sites import Points, Sites, fold, unfold
+from ..data.noise import noise_level
+from ..data.sites import Points, Sites, fold, unfold
+from ..numerics.replicates import group_rows, take_rows
+from .process import Process
+from .solver import Moments, Predictor
 from .system import KrigingSystem, project
 from .trend import Trend
 
 _DIFFUSE = 1e7
-_BLOCK = 2**22  # Points times sites times inputs that are handled at once.
-
-
-class Moments(NamedTuple):
-    """A mean (``... x m x 1``), and either variances like it or an ``m x m`` covariance."""
-
-    mean: Tensor
-    spread: Tensor
-
-
-class Predictor(ABC):
-    """A solved model, on the model's scale. Its parameters are frozen."""
-
-    sites: Sites
-    #: The likelihood's noise parameter, as ``batch x 1 x 1``.
-    level: Tensor | None
-    #: The mean variance that was added to the diagonal against rounding, as ``batch x 1 x 1``.
-    nugget: Tensor
-
-    def noise(self) -> Tensor:
-        """The noise variance of each site."""
-        return self.sites.noise(self.level)
-
-    @abstractmethod
-    def predict(self, points: Points, joint: bool) -> Moments:
-        """The posterior at ``points``, which have at least the batch dimensions of the sites."""
-
-    @abstractmethod
-    def weights(self, points: Points) -> Tensor:
-        """The ``... x m x n`` weights that the mean gives to the sites."""
-
-    @abstractmethod
-    def loo(self) -> Moments:
-        """Each site's observation predicted from the others; the variance includes its noise."""
-
-    def in_blocks(self, fn: Callable[[Points], Tensor], points: Points) -> Tensor:
-        """Apply a pointwise function to a few points at a time, so that memory stays bounded."""
-        batch = self.sites.batch_shape
-        x, raw = points.map(lambda tensor: fold(tensor, len(batch)))
-        size = max(64, _BLOCK // (batch.numel() * self.sites.size * (x.shape[-1] + 4)))
-        blocks = map(Points, x.split(size, dim=-2), raw.split(size, dim=-2))
-        return unfold(torch.cat([fn(block) for block in blocks], dim=-2), points.x, len(batch))
-
-    def marginals(self, points: Points) -> Moments:
-        """Means and variances, for any number of points."""
-
-        def both(block: Points) -> Tensor:
-            return torch.cat(torch.broadcast_tensors(*self.predict(block, False)), dim=-1)
-
-        return Moments(*self.in_blocks(both, points).split(1, dim=-1))
 
 
 class Projection(NamedTuple):
@@ -140,12 +91,26 @@ class KrigingPredictor(Predictor):
         return unfold(self._weights(self._project(points)), points.x, self.rank)
 
     def loo(self) -> Moments:
-        diagonal = self.system.precision().diagonal(dim1=-2, dim2=-1).unsqueeze(-1)
+        sites, precision = self.sites, self.system.precision()
+        y, dual, leverage = sites.y, self._dual, self.trend.frame.square().sum(-1, keepdim=True)
+        diagonal, own = precision.diagonal(dim1=-2, dim2=-1).unsqueeze(-1), y.new_zeros(())
+        if sites.noisy and (twins := group_rows(sites.raw)).repeats:
+            # Noisy sites at one input leave together: they act as one, at their weighted mean.
+            noise = (self.noise() + self.nugget) / self.amplitude
+            blocks = twins.total(twins.total(precision).mT).diagonal(dim1=-2, dim2=-1)
+            sums = map(
+                twins.total, (dual, leverage, sites.active / noise, y * sites.active / noise)
+            )
+            diagonal, dual, leverage, weight, y = (
+                take_rows(t, twins.site) for t in (blocks.unsqueeze(-1), *sums)
+            )
+            weight = weight.where(weight > 0, 1 / noise)
+            y, own = y / weight, noise - 1 / weight
         # A site that the trend cannot do without is not predictable from the others.
-        essential = self.trend.frame.square().sum(-1, keepdim=True) > 1 - 1e-10
-        inverse = torch.where(essential | (self.sites.active == 0), 0.0, 1 / diagonal)
-        variance = (inverse * self.amplitude).masked_fill(essential, torch.inf)
-        return Moments(self.sites.y - self._dual * inverse, variance)
+        essential = leverage > 1 - 1e-10
+        inverse = torch.where(essential | (sites.active == 0), 0.0, 1 / diagonal)
+        variance = ((inverse + own) * self.amplitude).masked_fill(essential, torch.inf)
+        return Moments(y - dual * inverse, variance)
 
     def diffuse_prior(self, process: Process, points: Points) -> Moments:
         """The prior of the live ``process`` at ``points``, with a wide trend for the flat one."""

@@ -11,10 +11,11 @@ import math
 import torch
 from torch import Tensor
 
+from ..data.sites import Points, Sites, fold, unfold
 from ..numerics.safe import positive_or_one, safe_log
-from .predictor import KrigingPredictor, Moments, Projection
+from .predictor import KrigingPredictor, Projection
 from .process import Process
-from .sites import Points, Sites, fold, unfold
+from .solver import Moments
 from .system import project
 
 _LOG_MU = (math.log(1e-30), math.log(1e10))
@@ -187,9 +188,8 @@ class BoundedPredictor(KrigingPredictor):
         """No closed form holds under a bound, so each site is left out in turn."""
         results = []
         for i in range(self.sites.size):
-            active = self.sites.active.clone()
-            active[..., i, :] = 0
-            others = self.sites._replace(active=active)
+            elsewhere = (self.sites.raw != self.sites.raw[..., i : i + 1, :]).any(-1, keepdim=True)
+            others = self.sites._replace(active=self.sites.active * elsewhere)
             predictor = BoundedPredictor(
                 self.process, others, self._penalty, self.max_rc, self.max_mse, strict=False
             )

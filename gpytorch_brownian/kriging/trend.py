@@ -7,8 +7,8 @@ import torch
 from torch import Tensor
 
 from ..common.inputs import call_on_rows, require
+from ..data.sites import Points, Sites
 from ..numerics.safe import column_ranges, positive_or_one
-from .sites import Points, Sites
 
 TrendSpec = Literal["constant", "linear", "quadratic"] | Callable[[Tensor], Any] | None
 
@@ -66,3 +66,13 @@ class Trend:
         """The basis at new points, in the coordinates of the frame: ``... x m x q``."""
         basis = self._basis(points)
         return basis @ self._rotation if basis.shape[-1] else basis
+
+
+def check_enough_sites(trend: TrendSpec, sites: Sites) -> None:
+    size = sites.active.sum(-2, keepdim=True)
+    if (size <= Trend(trend, sites).rank).any():
+        name = getattr(trend, "__name__", trend)
+        raise ValueError(
+            f"Too few points for the trend: train_X has {int(size.min())} distinct row(s), and "
+            f"trend={name!r} needs more than it has terms. Add runs or use a simpler trend."
+        )

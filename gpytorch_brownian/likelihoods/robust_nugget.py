@@ -43,6 +43,7 @@ class RobustNuggetLikelihood(PointwiseLikelihood):
     """
 
     rho: Tensor = parameter("rho")
+    _saved = ("perturbation", "batch_shape")
 
     def __init__(
         self,

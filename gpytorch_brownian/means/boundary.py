@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Sequence
+from typing import Any
 
 import torch
 from gpytorch.constraints import Interval
@@ -14,6 +15,7 @@ from ..common.boundary_distance import BoundaryDistance
 from ..common.constraints import ClosedInterval
 from ..common.inputs import Table, as_table, call_on_rows
 from ..common.parameters import ParameterModule, Value, parameter
+from ..common.search import Context, Search, normal
 from ..numerics.safe import safe_log
 
 
@@ -38,6 +40,8 @@ class BoundaryMean(ParameterModule, Mean):
     """
 
     alpha: Tensor = parameter("alpha")
+    raw_shift: Tensor | None  # Offsets to the boundaries' values, while a fit tests them.
+    _saved = ("batch_shape", "transform")
 
     def __init__(
         self,
@@ -63,6 +67,7 @@ class BoundaryMean(ParameterModule, Mean):
         constraint = ClosedInterval(1e-6, 100.0) if alpha_constraint is None else alpha_constraint
         self._declare("alpha", (*self.batch_shape, size), alpha, 0.1, constraint, alpha_prior)
         self.raw_constant = torch.nn.Parameter(torch.zeros(self.batch_shape))
+        self.register_parameter("raw_shift", None)
         self.to(self.distance.unit)
         self.constant = constant
         if alpha is None and alpha_constraint is None and train_X is not None:
@@ -83,14 +88,27 @@ class BoundaryMean(ParameterModule, Mean):
     def constant(self, value: Value) -> None:
         self.raw_constant.data.copy_(torch.as_tensor(value, dtype=torch.float64, device="cpu"))
 
+    def _arguments(self) -> dict[str, Any]:
+        shared = self.raw_alpha.shape[-1] == 1
+        return super()._arguments() | self.distance.arguments() | {"shared": shared}
+
+    def _search(self, name: str, context: Context) -> Search | None:
+        # A vanishing alpha would let the mean ignore a limit.
+        alpha = Search(limits=(-20.0, 20.0), centre=None, together=2.0, penalty=normal)
+        return alpha if name == "alpha" else None
+
     def _parts(self, x: Tensor) -> tuple[Tensor, Tensor]:
         """The boundaries' share of the mean, and the weight of the constant: each ``... x n``."""
         d2 = self.distance(x)
         limits = self.alpha.log().unsqueeze(-2) - safe_log(d2)
         free = safe_log(d2.sum(-1, keepdim=True)).expand(*limits.shape[:-1], 1)
         weights = torch.cat([free, limits], dim=-1).softmax(-1)
+        return (weights[..., 1:] * self._values(x)).sum(-1), weights[..., 0]
+
+    def _values(self, x: Tensor) -> Tensor:
+        """Each boundary's value at each row."""
         values = torch.cat([self._value(boundary, x) for boundary in self.boundaries], dim=-1)
-        return (weights[..., 1:] * values).sum(-1), weights[..., 0]
+        return values if self.raw_shift is None else values + self.raw_shift.unsqueeze(-2)
 
     def _value(self, boundary: Boundary, x: Tensor) -> Tensor:
         if callable(boundary.value):

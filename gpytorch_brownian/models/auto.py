@@ -13,21 +13,21 @@ from gpytorch.kernels import Kernel
 from gpytorch.likelihoods import Likelihood
 from torch import Tensor, nn
 
-from ..common.devices import on_device
 from ..common.inputs import Table, as_runs
 from ..common.sobol import sobol
+from ..data.dataset import MAX_SITES, Dataset
+from ..data.noise import are_replicates, noise_level
+from ..data.placement import Placement
+from ..data.sites import Points, Sites
+from ..fitting.calibration import variance_factor
+from ..fitting.fit import Options, fit_process, report_failures
 from ..kernels import BIPEXPKernel, FBFKernel, PowerExponentialKernel
 from ..kriging import mixture
-from ..kriging.calibration import variance_factor
-from ..kriging.fit import Options, fit_process
-from ..kriging.predictor import KrigingPredictor, Predictor
-from ..kriging.process import Objective, Process, noise_level
-from ..kriging.sites import Points, Sites
+from ..kriging.process import Objective, Process
+from ..kriging.solver import Predictor
 from ..kriging.trend import TrendSpec
+from ..kriging.update import UpdatedPredictor
 from .base import SurrogateModel
-from .data import MAX_SITES
-from .design import Design, are_replicates, separate_known_noise
-from .kriging import report_failures
 from .modules import centred_gibf, prepare_kernel
 from .results import describe_kernel, parameters_of, plain
 
@@ -114,15 +114,19 @@ class AutoKrigingGP(SurrogateModel):
         max_sites: int = MAX_SITES,
     ) -> None:
         runs = as_runs(train_X, train_Y, train_Yvar)
-        with on_device(runs.X.device):
-            noise: Likelihood | str = "smoothed"
-            if not are_replicates(runs, likelihood):
-                noise, runs = separate_known_noise(deepcopy(likelihood), runs)
-            self._start(runs, noise, input_transform, outcome_transform, max_sites)
-            x, shape = self._design().sites.x, self._parameter_batch
-            candidates = _default_candidates(x, shape) if candidates is None else candidates
-            named = _named(deepcopy(candidates))
-            kernels = [prepare_kernel(kernel, x, shape, runs.X) for kernel in named.values()]
+        method = "smoothed" if are_replicates(runs, likelihood) else None
+        prior = {"candidates": candidates, "trend": trend, "objective": objective}
+        settings = dict(prior, likelihood=deepcopy(likelihood), method=method, max_sites=max_sites)
+        self._start(runs, input_transform, outcome_transform, settings)
+
+    def _assemble(self, data: Dataset, **settings: Any) -> None:
+        candidates, trend, objective = map(settings.pop, ("candidates", "trend", "objective"))
+        super()._assemble(data, **settings)
+        x, shape, like = self._first().sites.x, self._parameter_batch, data.first.X
+        named = _named(
+            _default_candidates(x, shape) if candidates is None else deepcopy(candidates)
+        )
+        kernels = [prepare_kernel(kernel, x, shape, like) for kernel in named.values()]
         self._names, self.trend, self.objective = list(named), trend, objective
         own = None if noise_level(self.likelihood) is None else self.likelihood
         self.members = nn.ModuleList(
@@ -130,8 +134,13 @@ class AutoKrigingGP(SurrogateModel):
         )
         # The model's own likelihood says what kind of noise there is. The members learn its size.
         self.likelihood.requires_grad_(False)
-        self.blend = _Blend(shape, len(kernels), runs.X)
-        self._check_trend(self._processes()[0])
+        self.blend = _Blend(shape, len(kernels), like)
+
+    def _settings(self) -> dict[str, Any]:
+        found = super()._settings()
+        if found["likelihood"] is not None:  # The model's own is frozen; a member's is as given.
+            found["likelihood"] = self._processes()[0].likelihood
+        return found | {name: getattr(self, name) for name in ("candidates", "trend", "objective")}
 
     @property
     def candidates(self) -> dict[str, Kernel]:
@@ -141,16 +150,27 @@ class AutoKrigingGP(SurrogateModel):
     def _processes(self) -> list[Process]:
         return list(self.members)  # type: ignore[arg-type]
 
-    def _solve(self, processes: list[Process], design: Design) -> Predictor:
-        weights = self.blend.weights.to(design.sites.y).unsqueeze(-2)
+    def _mixture(self, sites: Sites) -> Predictor:
+        weights, processes = self.blend.weights.to(sites.y).unsqueeze(-2), self._frozen()
         shares = (weights / weights.sum(-1, keepdim=True)).split(1, dim=-1)
         used = [k for k, share in enumerate(shares) if share.any()]
-        members: list[Predictor] = [KrigingPredictor(processes[k], design.sites) for k in used]
-        factor = self.blend.factor.to(design.sites.y, copy=True).unsqueeze(-1)
+        members = [self._solver.predictor(processes[k], sites) for k in used]
+        factor = self.blend.factor.to(sites.y, copy=True).unsqueeze(-1)
         return mixture.MixturePredictor(members, [shares[k] for k in used], factor)
 
-    def _fit(self, design: Design, options: Options) -> None:
-        results = [fit_process(process, design.sites, options) for process in self._processes()]
+    def _solve(self, placement: Placement) -> Predictor:
+        """The blend as a whole is conditioned: its members would each pull their own way."""
+        sites, first = placement.sites, self._first().sites
+        if self._format == 1:
+            return self._mixture(sites)
+        base = self._cache.value("first solved", [self], lambda: self._mixture(first))
+        if sites.size == first.size:
+            return base
+        later = Sites._make([*(t[..., first.size :, :] for t in sites[:-2]), *sites[-2:]])
+        return UpdatedPredictor(base, later, lambda: self._mixture(sites))
+
+    def _fit(self, sites: Sites, options: Options) -> None:
+        results = [fit_process(process, sites, options) for process in self._processes()]
         failed = torch.stack([result.failed for result in results], dim=-1)
         report_failures(failed.all(-1), next((r.error for r in results if r.error), None))
         for name, process, result in zip(self._names, self._processes(), results, strict=True):
@@ -165,14 +185,14 @@ class AutoKrigingGP(SurrogateModel):
                     OptimizationWarning,
                     stacklevel=3,
                 )
-        self._weigh(design.sites, failed)
+        self._weigh(sites, failed)
 
     def _after_optimizer(self) -> None:
-        self._weigh(self._design().sites, torch.zeros_like(self.blend.weights).bool())
+        self._weigh(self._first().sites, torch.zeros_like(self.blend.weights).bool())
 
     def _probes(self, sites: Sites) -> Points:
-        low, high = self._runs.X.aminmax(dim=-2, keepdim=True)
-        unit = sobol(_PROBES, self._runs.X, seed=0)
+        low, high = self._data.first.X.aminmax(dim=-2, keepdim=True)
+        unit = sobol(_PROBES, self._data.first.X, seed=0)
         points = self._scaling().points(
             low + (high - low) * (unit * (1 + 2 * _MARGIN) - _MARGIN), training=True
         )
@@ -189,7 +209,7 @@ class AutoKrigingGP(SurrogateModel):
         errors, scores = (torch.full_like(failed, torch.inf, dtype=sites.y.dtype) for _ in range(2))
         for k, process in enumerate(self._frozen()):
             if not failed[..., k].all():
-                predictor = KrigingPredictor(process, sites)
+                predictor = self._solver.predictor(process, sites)
                 both = mixture.score(predictor, probes, sites.average(predictor.noise()))
                 errors[..., k], scores[..., k] = (value[..., 0, 0] for value in both)
         errors, scores = (t.masked_fill(failed | t.isnan(), torch.inf) for t in (errors, scores))
@@ -199,9 +219,8 @@ class AutoKrigingGP(SurrogateModel):
         found = (t.to(blend.weights) for t in (weights, errors, scores, factor))
         blend.weights, blend.errors, blend.scores, blend.factor = found
 
-    def _describe(self, predictor: Predictor) -> dict[str, Any]:
-        assert isinstance(predictor, mixture.MixturePredictor)
-        sites, blend, batch = self._own_design().sites, self.blend, self._parameter_batch
+    def _describe(self) -> dict[str, Any]:
+        sites, blend, batch = self._first().sites, self.blend, self._parameter_batch
         members = {
             name: {
                 "weight": plain(blend.weights[..., k], batch),

@@ -1,41 +1,245 @@
-"""The base class of all models, which adds fitting to their data, predictions and diagnostics."""
+"""The base class of all models: what a model holds, and its interface."""
 
 from abc import abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
+from copy import deepcopy
 from typing import Any, Self
 
 import torch
+from botorch.acquisition.objective import PosteriorTransform
 from botorch.exceptions import UnsupportedError
-from gpytorch.mlls import ExactMarginalLogLikelihood, MarginalLogLikelihood
-from torch import Tensor
+from botorch.models.gpytorch import GPyTorchModel
+from botorch.models.model import FantasizeMixin
+from botorch.models.utils import fantasize as fantasize_flag
+from botorch.posteriors import GPyTorchPosterior, TransformedPosterior
+from botorch.sampling import MCSampler
+from botorch.utils.datasets import SupervisedDataset
+from gpytorch.likelihoods import Likelihood
+from gpytorch.mlls import MarginalLogLikelihood
+from gpytorch.models import GP
+from torch import Tensor, nn
 
+from ..common.batching import rebatch
+from ..common.devices import on_device
+from ..common.inputs import Runs, Table, as_runs, as_table, inputs_to_batch, outputs_from_batch
 from ..common.progress import Progress
-from ..kriging.fit import Options
-from ..kriging.objective import LiveLoss
+from ..data.dataset import Dataset
+from ..data.noise import KnownNoiseLikelihood, noise_level, separate_known_noise
+from ..data.placement import Placement, place
+from ..data.saturate import Saturate
+from ..data.scaling import Scaling, fit_input_transform, fit_outcome_transform
+from ..data.sites import Sites
+from ..fitting.fit import Options
+from ..fitting.objective import LiveLoss
+from ..kriging.exact import EXACT
 from ..kriging.process import Process
-from ..kriging.trend import Trend
-from .design import Design
-from .diagnostics import DiagnosedModel
+from ..kriging.solver import Moments, Predictor, Solver
+from ..kriging.trend import check_enough_sites
+from ..likelihoods import StochasticKrigingLikelihood
+from . import migration, protocol
+from .cache import Cache
+from .modules import batched
+from .posterior import normal, without_floor
+from .results import LeaveOneOut, Summary, scores
+from .solution import Solution
+
+_PRIOR = ("first", "frozen", "first solved")  # What is cached, and holds after conditioning.
 
 
-class SurrogateModel(DiagnosedModel):
-    """The interface that all models of this package share."""
+class SurrogateModel(GPyTorchModel, GP, FantasizeMixin):
+    """The interface that all models of this package share.
 
+    A model says which processes it has, and how they are fitted and combined. A posterior is
+    differentiable in its inputs and in the runs that were conditioned on, not in the parameters.
+    """
+
+    _data: Dataset
+    _solver: Solver
+    _cache: Cache
+    #: The saved format whose rules the parameters were found under. See ``migration``.
+    _format: int
+    likelihood: Likelihood
+    #: BoTorch looks for the transforms by name, so they are absent rather than ``None``.
+    input_transform: Any
+    outcome_transform: Any
+    max_sites: int
     _num_starts = 4
 
     @abstractmethod
-    def _fit(self, design: Design, options: Options) -> None:
+    def _processes(self) -> list[Process]:
+        """The model's own modules, as the solver takes them."""
+
+    @abstractmethod
+    def _fit(self, sites: Sites, options: Options) -> None:
         """Find the parameters, and change none of them unless that succeeds."""
 
-    def _check_trend(self, process: Process) -> None:
-        sites = self._design().sites
-        size = sites.active.sum(-2, keepdim=True)
-        if (size <= Trend(process.trend, sites).rank).any():
-            name = getattr(process.trend, "__name__", process.trend)
-            raise ValueError(
-                f"Too few points for the trend: train_X has {int(size.min())} distinct row(s), and "
-                f"trend={name!r} needs more than it has terms. Add runs or use a simpler trend."
-            )
+    @abstractmethod
+    def _solve(self, placement: Placement) -> Predictor:
+        """Factorise the frozen processes."""
+
+    @abstractmethod
+    def _describe(self) -> dict[str, Any]:
+        """The entries of :meth:`summary` that differ between models."""
+
+    # Construction: _start decides and checks, and _assemble does neither. load calls only that.
+
+    def _start(
+        self, runs: Runs, input_transform: Any, outcome_transform: Any, settings: dict[str, Any]
+    ) -> None:
+        with on_device(runs.X.device):
+            likelihood, runs = separate_known_noise(settings.pop("likelihood", None), runs)
+            data, replicated = Dataset(runs), settings.get("method") is not None
+            data.check(settings["max_sites"], replicated, likelihood is not None)
+            for_inputs = fit_input_transform(input_transform, runs.X)
+            for_outputs = fit_outcome_transform(outcome_transform, runs, for_inputs)
+            settings |= {"input_transform": for_inputs, "outcome_transform": for_outputs}
+            self._assemble(data, likelihood=likelihood, **settings)
+        check_enough_sites(self._processes()[0].trend, self._first().sites)
+
+    def _assemble(
+        self,
+        data: Dataset,
+        *,
+        likelihood: Likelihood | None,
+        max_sites: int,
+        method: Any = None,
+        **transforms: nn.Module | None,
+    ) -> None:
+        """Put the model together. With a ``method``, repeated inputs are replicates."""
+        super().__init__()
+        self._data, self._solver, self._cache, self._format = data, EXACT, Cache(), migration.FORMAT
+        self.max_sites, runs = max_sites, data.first
+        for name in ("input_transform", "outcome_transform"):
+            if transforms[name] is not None:
+                self.add_module(name, transforms[name])
+        if method is not None:
+            y = outputs_from_batch(self._scaling().warped(runs)[0], self.num_outputs)
+            likelihood = StochasticKrigingLikelihood(runs.X, y.to(runs.Y), method)
+        likelihood = KnownNoiseLikelihood() if likelihood is None else likelihood
+        self.likelihood = batched(likelihood, self._parameter_batch, runs.X)
+        self.register_load_state_dict_post_hook(_after_loading)
+        self._show_noise()
+
+    def _settings(self) -> dict[str, Any]:
+        """The arguments of :meth:`_assemble` that give this model's structure, all spelled out."""
+        derived = isinstance(self.likelihood, KnownNoiseLikelihood) or self._replicated
+        return {
+            "likelihood": None if derived else self.likelihood,
+            "method": self.likelihood.method if self._replicated else None,
+            "max_sites": self.max_sites,
+            "input_transform": self._modules.get("input_transform"),
+            "outcome_transform": self._modules.get("outcome_transform"),
+        }
+
+    def _settle(self) -> None:
+        """Derive again what the prior takes from the first runs."""
+        self._cache, runs = Cache(), self._data.first
+        if self._replicated:
+            x = inputs_to_batch(runs.X, self.num_outputs)
+            self.likelihood._set_replicates(x, self._scaling().warped(runs)[0].to(x))
+        self._show_noise()
+
+    def _show_noise(self) -> None:
+        if isinstance(self.likelihood, KnownNoiseLikelihood):
+            data, scaling = self._data, self._scaling()
+            runs = data.runs if data.batch_shape == data.first.X.shape[:-2] else data.first
+            y, variances = scaling.warped(runs.broadcast())
+            variances = torch.zeros_like(y) if variances is None else variances
+            self.likelihood.show((variances / scaling.scale.square()).squeeze(-1).to(runs.Y))
+
+    @classmethod
+    def construct_inputs(cls, training_data: SupervisedDataset, **options: Any) -> dict[str, Any]:
+        """The constructor's arguments: the data set's tensors, and ``options`` as they are."""
+        return super().construct_inputs(training_data) | options
+
+    # What is derived from the runs.
+
+    @property
+    def _replicated(self) -> bool:
+        return isinstance(self.likelihood, StochasticKrigingLikelihood)
+
+    @property
+    def _parameter_batch(self) -> torch.Size:
+        return self._data.first.X.shape[:-2] + (self.num_outputs,) * (self.num_outputs > 1)
+
+    def _transforms(self) -> list[nn.Module]:
+        return [part for name, part in self.named_children() if name.endswith("_transform")]
+
+    def _scaling(self) -> Scaling:
+        found: Any = (self._modules.get(f"{end}_transform") for end in ("input", "outcome"))
+        return Scaling(next(found), next(found), self._data.first.Y, self._format == 1)
+
+    def _first(self) -> Placement:
+        return self._cache.value(
+            "first",
+            self._transforms(),
+            lambda: place(self._data.first, self._scaling(), self.likelihood, True),
+        )
+
+    def _placement(self) -> Placement:
+        placement, scaling = self._first(), self._scaling()
+        for runs in self._data.later:
+            likelihood = None if self._data.brings_noise(runs) else self.likelihood
+            placement = placement.extend(place(runs, scaling, likelihood, False))
+        return placement
+
+    def _frozen(self) -> list[Process]:
+        """Copies of the processes in the solver's precision, which later changes do not reach."""
+
+        def freeze() -> list[Process]:
+            dtype = self._scaling().dtype
+            return [deepcopy(p).to(dtype).requires_grad_(False).eval() for p in self._processes()]
+
+        return self._cache.value("frozen", [self], freeze)
+
+    def _solved(self) -> Solution:
+        def solve() -> Solution:
+            placement, scaling = self._placement(), self._scaling()
+            return Solution(self._solve(placement), placement, scaling, self._data, self.likelihood)
+
+        return solve() if self._data.tracked else self._cache.value("solved", [self], solve)
+
+    @property
+    def num_outputs(self) -> int:
+        """The number of outputs."""
+        return self._data.first.Y.shape[-1]
+
+    @property
+    def batch_shape(self) -> torch.Size:
+        """The batch shape of the data, without the outputs."""
+        return self._data.batch_shape
+
+    @property
+    def train_X(self) -> Tensor:
+        """The training inputs in the user's units: ``batch x n x d``."""
+        return self._data.runs.X.expand(*self.batch_shape, -1, -1)
+
+    @property
+    def train_Y(self) -> Tensor:
+        """The training outputs in the user's units: ``batch x n x m``."""
+        return self._data.runs.Y.expand(*self.batch_shape, -1, -1)
+
+    @property
+    def train_Yvar(self) -> Tensor | None:
+        """Their known variances, if any were given."""
+        variances = self._data.runs.Yvar
+        return None if variances is None else variances.expand(*self.batch_shape, -1, -1)
+
+    @property
+    def train_inputs(self) -> tuple[Tensor]:
+        """As in BoTorch: transformed in evaluation mode only, and repeated for each output."""
+        X = self.train_X if self.training else self._scaling().training_inputs(self.train_X)
+        X = inputs_to_batch(X, self.num_outputs)
+        return (X.expand(*self.train_targets.shape, -1),)
+
+    @property
+    def train_targets(self) -> Tensor:
+        """As in BoTorch: transformed, and ``batch x [m x] n``."""
+        scaling = self._scaling()
+        y = scaling.warped(Runs(self.train_X, self.train_Y))[0]
+        return ((y - scaling.offset) / scaling.scale).squeeze(-1).to(self._data.first.Y)
+
+    # Fitting.
 
     def fit(
         self,
@@ -64,47 +268,52 @@ class SurrogateModel(DiagnosedModel):
             raise ValueError(
                 f"num_starts and max_iter must be 1 or more: {num_starts}, {max_iter}."
             )
-        self._join_imagined()
-        with (
-            torch.inference_mode(False),
-            Progress(f"Fitting {type(self).__name__}", show=progress) as bar,
-        ):
-            self._fit(self._design(), Options(num_starts, max_iter, seed, bar))
+        before = self._data, self._format
+        self._absorb()
+        try:
+            with (
+                torch.inference_mode(False),
+                Progress(f"Fitting {type(self).__name__}", show=progress) as bar,
+            ):
+                options = Options(self._solver, num_starts, max_iter, seed, bar)
+                self._fit(self._placement().sites, options)
+        except BaseException:
+            if before[0].first.X.shape[:-2] == self.batch_shape:
+                self._data, self._format = before
+                self._settle()
+            raise
         return self.eval()
 
+    def _check_fittable(self) -> None:
+        data, learns = self._data, noise_level(self.likelihood) is not None
+        if (data.batch_shape != data.first.X.shape[:-2] and not self._replicated) or (
+            learns and any(map(data.brings_noise, data.later))
+        ):
+            raise UnsupportedError(
+                "This model was conditioned on runs with a batch shape or noise of their own, so "
+                "it cannot be fitted. Build a new model from its train_X and train_Y."
+            )
+
+    def _absorb(self) -> None:
+        """Settle the prior on all the runs, as a fit needs."""
+        self._check_fittable()
+        if self._data.later or self._format != migration.FORMAT:
+            self._format = migration.FORMAT
+            self._replace_runs(self._data.runs)
+
+    def _replace_runs(self, runs: Runs) -> Self:
+        """Keep the parameters and transforms for other runs, whose batch shape may be larger."""
+        before, self._data = self._parameter_batch, Dataset(runs.broadcast())
+        if self._parameter_batch != before:
+            rebatch(self._parts(), self._parameter_batch, lambda tensor: tensor)
+        self._settle()
+        return self
+
     def custom_fit(
-        self,
-        mll: MarginalLogLikelihood,
-        closure: Callable | None = None,
-        optimizer: Callable | None = None,
-        closure_kwargs: dict[str, Any] | None = None,
-        optimizer_kwargs: dict[str, Any] | None = None,
-        **kwargs: Any,
+        self, mll: MarginalLogLikelihood, *args: Any, **kwargs: Any
     ) -> MarginalLogLikelihood:
         """What ``fit_gpytorch_mll`` calls: :meth:`fit`, or the optimiser that was passed to it."""
-        if type(mll) is not ExactMarginalLogLikelihood:
-            raise UnsupportedError(
-                f"{type(self).__name__} cannot be fitted by {type(mll).__name__}. Use "
-                "ExactMarginalLogLikelihood, and the model's own objective argument."
-            )
-        settings = dict(optimizer_kwargs or {})
-        if optimizer is not None:
-            optimizer(mll.train(), closure=closure, **settings)
-            self._after_optimizer()
-            return mll.eval()
-        options = dict(settings.pop("options", None) or {})
-        arguments = {
-            k: kwargs[k] for k in ("num_starts", "max_iter", "seed", "progress") if k in kwargs
-        }
-        if "maxiter" in options:
-            arguments["max_iter"] = options.pop("maxiter")
-        if closure is not None or closure_kwargs or settings or options:
-            raise UnsupportedError(
-                "The model's own fit takes no closure, and of optimizer_kwargs only "
-                "options={'maxiter': ...}. Pass optimizer= as well to use one of BoTorch's."
-            )
-        self.fit(**arguments)
-        return mll.eval()
+        return protocol.fit_for_botorch(self, mll, *args, **kwargs)
 
     def _after_optimizer(self) -> None:
         """Finish a fit that another optimiser has run."""
@@ -113,12 +322,260 @@ class SurrogateModel(DiagnosedModel):
         self, mll: MarginalLogLikelihood | None = None, **kwargs: Any
     ) -> Tensor:
         """What :meth:`fit` minimises, for each site: the loss of BoTorch's ``get_loss_closure``."""
-        self._join_imagined()
+        self._check_fittable()
+        if self.batch_shape != self._data.first.X.shape[:-2]:
+            self._absorb()
         # Fixing or replacing a parameter changes which priors count.
         learned = tuple(id(p) for p in self.parameters() if p.requires_grad)
 
         def build() -> list[LiveLoss]:
-            return [LiveLoss(process, self._design().sites) for process in self._processes()]
+            return [LiveLoss(p, self._placement().sites, self._solver) for p in self._processes()]
 
-        losses = [loss() for loss in self._cached("loss", self._transforms(), build, learned)]
+        losses = [loss() for loss in self._cache.value("loss", self._transforms(), build, learned)]
         return sum(losses[1:], losses[0])
+
+    # Prediction.
+
+    def posterior(  # type: ignore[override]
+        self,
+        X: Table,
+        output_indices: list[int] | None = None,
+        observation_noise: bool | Tensor = False,
+        posterior_transform: PosteriorTransform | None = None,
+    ) -> GPyTorchPosterior | TransformedPosterior:
+        """The joint posterior at ``batch x q x d`` inputs, the trend's uncertainty included.
+
+        Args:
+            X: The inputs. For many points, the covariance is computed only if it is asked for.
+            output_indices: The outputs wanted; by default all.
+            observation_noise: ``True`` adds the noise of one new run. With ``train_Yvar``, that
+                is its mean. A tensor gives the variances to add, in the user's units.
+            posterior_transform: A BoTorch posterior transform.
+        """
+        if self.training:
+            self.eval()
+        if output_indices is not None and list(output_indices) != list(range(self.num_outputs)):
+            noise, wanted = observation_noise, list(output_indices)
+            if torch.is_tensor(noise) and noise.shape[-1] == self.num_outputs:
+                noise = noise[..., wanted]
+            part = (
+                self.subset_output(wanted)
+                if self._data.tracked
+                else self._cache.value(f"of {wanted}", [self], lambda: self.subset_output(wanted))
+            )
+            return part.posterior(X, None, noise, posterior_transform)
+        solution = self._solved()
+        points = solution.points(X)
+        x = points.x if self.num_outputs == 1 else points.x.squeeze(-3)
+        posterior = solution.unwarped(solution.gaussian(points, observation_noise), x)
+        if posterior_transform is None:
+            return posterior
+        return without_floor(posterior_transform(posterior, X=x))
+
+    def __call__(self, *inputs: Tensor, **kwargs: Any) -> Any:
+        """As for ``ExactGP``: the prior in training mode, else the posterior; both scaled."""
+        if self.training:
+            return super().__call__(*inputs, **kwargs)
+        moments = self._solved().predictor.predict(protocol.points_of(self, inputs[0]), True)
+        return normal(Moments(*(part.to(self._data.first.Y) for part in moments)), 1)
+
+    def forward(self, x: Tensor) -> Any:
+        raise UnsupportedError(
+            f"This {type(self).__name__} has no prior that GPyTorch could use alone. Fit it with "
+            "fit() or fit_gpytorch_mll, and cross-validate it with loo()."
+        )
+
+    def weights(self, X: Table) -> Tensor:
+        """The weight of each training row in the prediction at each row of ``X``.
+
+        Returns:
+            ``len(X) x n`` for one output, and ``m x len(X) x n`` for several, after any batch.
+        """
+        solution = self._solved()
+        return solution.pointwise(X, solution.weights)
+
+    @property
+    def _perturbation(self) -> str:
+        return getattr(self.likelihood, "perturbation", "additive")
+
+    def rc_value(self, X: Table, perturbation: str | None = None, relative: bool = False) -> Tensor:
+        """How much the prediction magnifies errors in the outputs: Siem and den Hertog's rc-value.
+
+        Errors of Euclidean norm ``nu`` move the prediction by at most ``nu`` times this value.
+
+        Args:
+            X: The inputs.
+            perturbation: ``"additive"`` gives ``|c|``, the norm of the weights.
+                ``"multiplicative"`` gives ``|y c|``. By default, the model's own kind.
+            relative: Give the paper's relative value ``|c|^2 / max |c_i|``: the same worst move,
+                over the largest single error that causes it.
+
+        Returns:
+            One value for each row of ``X``, laid out like :meth:`weights`.
+        """
+        return self._solved().rc_value(X, perturbation or self._perturbation, relative)
+
+    @torch.no_grad()
+    def loo(self) -> LeaveOneOut:
+        """Predict each training row from the other sites, at the current parameters.
+
+        The trend is estimated again for each. The variance includes the row's own noise, so
+        ``(train_Y - mean) / variance.sqrt()`` should look standard normal.
+        """
+        return self._solved().loo()
+
+    def summary(self) -> Summary:
+        """The fitted parameters, the leave-one-out scores and the nugget, as a printable dict."""
+        runs, inputs = self.train_X.shape[-2:]
+        found = self._describe() | scores(self._solved().predictor, self.loo(), self.train_Y)
+        return Summary(model=type(self).__name__, runs=runs, inputs=inputs, **found)
+
+    # New models from this one.
+
+    def _copy(self) -> Self:
+        """A copy with its own parameters, which shares the runs."""
+        return deepcopy(self, {id(self._data): self._data})
+
+    def _parts(self) -> nn.Module:
+        """The modules that have parameters for each member of the batch."""
+        return nn.ModuleList(part for part in self.children() if part not in self._transforms())
+
+    def _conditioned(self, runs: Runs) -> Self:
+        """The one way to condition. The prior, and what was solved for the first runs, stay."""
+        model = self._copy()
+        model._data = Dataset(self._data.first, (*self._data.later, runs))
+        model._cache.update({k: v for k, v in self._cache.items() if k in _PRIOR})
+        return model
+
+    def _check_later(self, runs: Runs) -> None:
+        """Refuse runs that the model cannot be conditioned on."""
+        data = Dataset(self._data.runs, (runs,))
+        data.check(self.max_sites, self._replicated, noise_level(self.likelihood) is not None)
+        for warp in self._scaling().warps[:1]:
+            if isinstance(warp, Saturate):
+                warp._check(runs.Y, "Y")
+
+    def condition_on_observations(
+        self, X: Table, Y: Table, noise: Table | None = None, **kwargs: Any
+    ) -> Self:
+        """A model with further runs, and the same prior until it is fitted again.
+
+        Args:
+            X: ``batch x n' x d`` inputs.
+            Y: ``batch' x n' x m`` outputs. Further leading dimensions make a batch of models.
+            noise: Their variances, in the user's units. Needed if the model has ``train_Yvar``.
+        """
+        if kwargs:
+            raise TypeError(f"condition_on_observations takes no argument {min(kwargs)!r}.")
+        runs = as_runs(X, Y, noise, names=("X", "Y", "noise"), like=self._data.first)
+        if noise is None and self._data.first.Yvar is not None:
+            raise ValueError("The model has train_Yvar, so new runs need their variances: noise=.")
+        self._check_later(runs)
+        model = self._conditioned(runs.map(torch.clone))
+        model._show_noise()
+        return model
+
+    def _believing(self, X: Tensor, draw: Callable[[Any], Tensor], noise: Tensor | None) -> Self:
+        """Conditioned on what ``draw`` takes from the Gaussian of new runs at ``X``."""
+        solution = self._solved()
+        with fantasize_flag():
+            Y = draw(solution.gaussian(solution.points(X), True if noise is None else noise))
+        if noise is None and (typical := solution.typical_variances()) is not None:
+            noise = outputs_from_batch(typical, self.num_outputs)
+        variances = None if noise is None else noise.to(Y).expand(*X.shape[:-1], self.num_outputs)
+        return self._conditioned(solution.scaling.unwarped(Runs(X, Y, variances)))
+
+    def fantasize(
+        self, X: Tensor, sampler: MCSampler, observation_noise: Tensor | None = None, **kwargs: Any
+    ) -> Self:
+        """A batch of models, each conditioned on one sample of new runs at ``X``."""
+        if observation_noise is not None and not torch.is_tensor(observation_noise):
+            raise TypeError(f"observation_noise must be a tensor or None, got {observation_noise}.")
+        X = as_table(X, "X", self._data.first.X, self._data.first.X.shape[-1])
+        X = X.expand(*torch.broadcast_shapes(X.shape[:-2], self.batch_shape), -1, -1)
+        if X.shape[-2] == 0:
+            empty = X.new_empty(*sampler.sample_shape, *X.shape[:-1], self.num_outputs)
+            return self._conditioned(Runs(X, empty))
+        return self._believing(X, sampler, observation_noise)
+
+    def set_train_data(self, *args: Any, **kwargs: Any) -> None:
+        raise UnsupportedError(
+            "The runs of a model do not change. Use condition_on_observations, or build a new "
+            "model and load this one's state_dict into it."
+        )
+
+    def get_fantasy_model(
+        self, inputs: Tensor, targets: Tensor, noise: Tensor | None = None
+    ) -> Self:
+        """How ``ModelListGP`` conditions: it passes inputs as given, but outputs transformed."""
+        return protocol.condition_on_targets(self, inputs, targets, noise)
+
+    def subset_output(self, idcs: list[int]) -> Self:
+        """A model of these outputs alone, with the parameters that they have here."""
+        if not idcs or not all(-self.num_outputs <= i < self.num_outputs for i in idcs):
+            raise ValueError(f"idcs must name some of the {self.num_outputs} outputs, got {idcs}.")
+        model, idcs = self._copy(), [i % self.num_outputs for i in idcs]
+        if idcs == list(range(self.num_outputs)):
+            return model
+        if len(set(idcs)) < len(idcs):
+            raise ValueError(f"idcs must not repeat an output, got {idcs}.")
+        index = (slice(None),) * (self._data.first.X.dim() - 2) + (
+            idcs if len(idcs) > 1 else idcs[0],
+        )
+        rebatch(model._parts(), self._parameter_batch, lambda tensor: tensor[index])
+        if hasattr(self, "outcome_transform"):
+            with on_device(self._data.first.X.device):
+                model.outcome_transform = self.outcome_transform.subset_output(idcs).eval()
+
+        model._data = self._data.map(
+            lambda runs: Runs(runs.X, *(t if t is None else t[..., idcs] for t in runs[1:]))  # type: ignore[arg-type]
+        )
+        model._settle()
+        return model
+
+    # Module plumbing.
+
+    def _set_transformed_inputs(self) -> None:
+        """Nothing to do: the runs are never replaced by their transforms."""
+
+    def _clear_cache(self) -> None:
+        """GPyTorch calls this on ``train()``, which so picks up changes that are not to tensors."""
+        self._cache = Cache()
+
+    def train(self, mode: bool = True) -> Self:
+        super().train(mode)
+        for transform in self._transforms():
+            transform.eval()
+        return self
+
+    def _apply(self, fn: Callable[[Tensor], Tensor], *args: Any, **kwargs: Any) -> Self:
+        data = self._data.map(lambda runs: runs.map(fn))
+        if data.first.X is not self._data.first.X:
+            self._data, self._cache = data, Cache()
+        return super()._apply(fn, *args, **kwargs)
+
+    def _save_to_state_dict(self, destination: dict[str, Any], prefix: str, *args: Any) -> None:
+        super()._save_to_state_dict(destination, prefix, *args)
+        mark = self._data.mark()
+        destination[prefix + "record"] = torch.cat([mark.new_tensor([self._format]), mark])
+
+    def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *args: Any) -> None:
+        record = migration.upgrade(self, state, prefix)
+        self._format, self._data = int(record[0]), self._data.divided_at(record[1:])
+        super()._load_from_state_dict(state, prefix, *args)
+
+    def load_state_dict(  # type: ignore[override]
+        self,
+        state_dict: Mapping[str, Any],
+        strict: bool = True,
+        keep_transforms: bool = True,
+        assign: bool = False,
+    ) -> Any:
+        """Load parameters and transforms. As in BoTorch, the data is no part of the state."""
+        if assign and (floats := [t for t in state_dict.values() if t.is_floating_point()]):
+            self.to(floats[0])
+        return nn.Module.load_state_dict(self, state_dict, strict=strict, assign=assign)
+
+
+def _after_loading(model: SurrogateModel, _: Any) -> None:
+    model._settle()

@@ -3,6 +3,7 @@
 import math
 import warnings
 from collections.abc import Sequence
+from copy import deepcopy
 from typing import Any, Literal
 
 import torch
@@ -17,18 +18,22 @@ from torch import Tensor
 from ..common.boundary import Boundary, as_boundaries
 from ..common.devices import on_device
 from ..common.inputs import Runs, Table, as_runs, inputs_to_batch
+from ..data.dataset import MAX_SITES, Dataset
+from ..data.placement import Placement
+from ..data.saturate import Saturate
+from ..data.scaling import data_bounds, fit_input_transform, standardizer
+from ..data.sites import Sites
+from ..fitting.calibration import variance_factor
+from ..fitting.fit import Options
+from ..fitting.limits import contradicted, exact_reach
 from ..kernels import BoundaryScaleKernel, ProductMaternKernel
-from ..kriging.calibration import variance_factor
-from ..kriging.fit import Options
 from ..kriging.process import Objective
+from ..kriging.solver import Predictor
 from ..means import BoundaryMean
-from .data import MAX_SITES
-from .design import Design, separate_known_noise
+from .base import SurrogateModel
 from .kriging import KrigingGP
-from .limit_check import contradicted, taper
+from .migration import FORMAT
 from .modules import batched
-from .saturate import Saturate
-from .scaling import data_bounds, fit_input_transform, standardizer
 
 _SUSPECT_DELTA = 0.1
 # The paper's starting values. Its theta is sqrt(2) lengthscales.
@@ -49,6 +54,25 @@ class _Warps:
         for warp in self.warps:
             values = warp(values)[0]
         return values
+
+
+def _saturating(Y: Tensor) -> OutcomeTransform:
+    saturate = Saturate(1 / (torch.maximum(Y.abs().mean(), Y.abs().max() / 3).item() or 1.0))
+    return ChainedOutcomeTransform(saturate=saturate, standardize=standardizer(saturate(Y)[0]))
+
+
+def _base_bounds(transform: Any, runs: Runs) -> Tensor | None:
+    if transform is None:
+        return None
+    if transform is DEFAULT:
+        return inputs_to_batch(data_bounds(runs.X), runs.Y.shape[-1])
+    if type(transform) is not Normalize or hasattr(transform, "indices") or transform.reverse:
+        raise UnsupportedError(
+            "BoundaryGP takes a Normalize of all inputs or None as input_transform, "
+            f"got {transform!r}."
+        )
+    fit_input_transform(transform, runs.X)
+    return inputs_to_batch(transform.bounds, runs.Y.shape[-1])
 
 
 class BoundaryGP(KrigingGP):
@@ -83,7 +107,6 @@ class BoundaryGP(KrigingGP):
     """
 
     mean_module: BoundaryMean
-    _implied: Tensor | None = None  # The sites that only repeat a limit.
     _num_starts = 1 + len(_STARTS)
 
     def __init__(
@@ -104,85 +127,94 @@ class BoundaryGP(KrigingGP):
         max_sites: int = MAX_SITES,
     ) -> None:
         runs = as_runs(train_X, train_Y, train_Yvar)
-        self.boundaries, self.exact_limits = as_boundaries(boundaries), exact_limits
+        boundaries = as_boundaries(boundaries)
         with on_device(runs.X.device):
-            likelihood, runs = separate_known_noise(likelihood, runs)
-            diverges = any(b.value == math.inf for b in self.boundaries)
-            if diverges and outcome_transform is DEFAULT:
-                typical = torch.maximum(runs.Y.abs().mean(), runs.Y.abs().max() / 3).item()
-                saturate = Saturate(1 / (typical or 1.0))
-                standardize = standardizer(saturate(runs.Y)[0])
-                outcome_transform = ChainedOutcomeTransform(
-                    saturate=saturate, standardize=standardize
-                )
-            self._start(runs, likelihood, None, outcome_transform, max_sites)
-            X, shape = inputs_to_batch(runs.X, self.num_outputs), self._parameter_batch
-            if covar_module is None:
-                covar_module = ProductMaternKernel(1.5, ard_num_dims=X.shape[-1])
-            kernel = BoundaryScaleKernel(
-                batched(covar_module, shape, X),
-                self.boundaries,
-                X,
-                shared=shared,
-                form=form,
-                base_bounds=self._base_bounds(input_transform, runs),
-                batch_shape=shape,
-            )
-            self._assemble(runs, kernel, self._mean(X, shared), None, objective)
-        self._refresh()
+            if outcome_transform is DEFAULT and any(b.value == math.inf for b in boundaries):
+                outcome_transform = _saturating(runs.Y)
+            base_bounds = _base_bounds(input_transform, runs)
+        prior = {"covar_module": covar_module, "base_bounds": base_bounds, "boundaries": boundaries}
+        settings = dict(prior, likelihood=likelihood, objective=objective, max_sites=max_sites)
+        options = {"shared": shared, "form": form, "exact_limits": exact_limits}
+        self._start(runs, None, outcome_transform, settings | options)
+        self._check_limits(runs.X, "train_X")
 
-    def _base_bounds(self, transform: Any, runs: Runs) -> Tensor | None:
-        if transform is None:
-            return None
-        if transform is DEFAULT:
-            return inputs_to_batch(data_bounds(runs.X), self.num_outputs)
-        if type(transform) is not Normalize or hasattr(transform, "indices") or transform.reverse:
-            raise UnsupportedError(
-                "BoundaryGP takes a Normalize of all inputs or None as input_transform, "
-                f"got {transform!r}."
-            )
-        fit_input_transform(transform, runs.X)
-        return inputs_to_batch(transform.bounds, self.num_outputs)
-
-    def _mean(self, X: Tensor, shared: bool) -> BoundaryMean:
-        warps, sites = self._scaling().warps, self._design().sites
+    def _assemble(self, data: Dataset, **settings: Any) -> None:
+        kernel, objective, exact = map(settings.pop, ("covar_module", "objective", "exact_limits"))
+        options = {name: settings.pop(name) for name in ("shared", "form", "base_bounds")}
+        boundaries = as_boundaries(settings.pop("boundaries"))
+        SurrogateModel._assemble(self, data, **settings)
+        self.boundaries, self.exact_limits = boundaries, exact
+        X, shape = inputs_to_batch(data.first.X, self.num_outputs), self._parameter_batch
+        kernel = ProductMaternKernel(1.5, ard_num_dims=X.shape[-1]) if kernel is None else kernel
+        kernel = batched(kernel, shape, X)
+        kernel = BoundaryScaleKernel(kernel, boundaries, X, batch_shape=shape, **options)
+        warps, sites = self._scaling().warps, self._first().sites
         mean = BoundaryMean(
-            self.boundaries,
+            boundaries,
             X,
             constant=(sites.average(sites.y) * sites.scale + sites.offset)[..., 0, 0],
-            shared=shared,
+            shared=options["shared"],
             transform=_Warps(warps) if warps else None,
-            batch_shape=self._parameter_batch,
+            batch_shape=shape,
         )
+        self._set_prior(kernel, mean, None, objective)
+        self._settle()
+
+    def _settings(self) -> dict[str, Any]:
+        kernel = self.covar_module.base_kernel
+        found = {name: getattr(self, name) for name in ("boundaries", "exact_limits", "objective")}
+        found |= {name: kernel._arguments()[name] for name in ("shared", "form", "base_bounds")}
+        return SurrogateModel._settings(self) | found | {"covar_module": kernel.base_kernel}
+
+    def _settle(self) -> None:
+        super()._settle()
+        if self.exact_limits:
+            kernel, sites = self.covar_module.base_kernel, self._first().sites
+            kernel._taper_to(sites.raw.to(kernel.raw_delta))
+            kernel.reach = exact_reach(kernel, self.mean_module, sites)[0]
+            kernel._slack = self._format > 1
+
+    def _check_limits(self, X: Tensor, name: str) -> None:
+        self.mean_module.distance.check_inside(X, name)
         for boundary in self.boundaries:
-            if not mean._value(boundary, X).isfinite().all():
-                raise ValueError(
-                    f"{boundary} is not finite at the training inputs, once transformed."
-                )
-        return mean
+            values = self.mean_module._value(
+                boundary, inputs_to_batch(X.detach(), self.num_outputs)
+            )
+            if not values.isfinite().all():
+                raise ValueError(f"{boundary} is not finite at {name}, once transformed.")
 
-    def _set_runs(self, runs: Runs) -> None:
-        if hasattr(self, "mean_module"):
-            self.mean_module.distance.check_inside(runs.X, "X, counted after train_X,")
-        super()._set_runs(runs)
+    def _check_later(self, runs: Runs) -> None:
+        self._check_limits(runs.X, "X")
+        super()._check_later(runs)
 
-    def _refresh(self) -> None:
-        super()._refresh()
-        if self.exact_limits and hasattr(self, "covar_module"):
-            sites = super()._own_design().sites
-            self._implied = taper(self.covar_module.base_kernel, self.mean_module, sites)
+    def _conditioned(self, runs: Runs) -> "BoundaryGP":
+        model = super()._conditioned(runs)
+        kernel, X = model.covar_module.base_kernel, inputs_to_batch(runs.X, self.num_outputs)
+        if self._format == 1 and self.exact_limits and (kernel.distance(X) < kernel.reach).any():
+            model._format = FORMAT
+            model._settle()
+        return model
 
-    def _own_design(self) -> Design:
-        design = super()._own_design()
-        if self._implied is None:
-            return design
-        active = design.sites.active * ~self._implied.to(design.sites.active.device)
-        return design._replace(sites=design.sites._replace(active=active))
+    def _placement(self) -> Placement:
+        placement, kernel = super()._placement(), self.covar_module.base_kernel
+        if not self.exact_limits:
+            return placement
+        return placement._replace(sites=exact_reach(kernel, self.mean_module, placement.sites)[1])
 
-    def _fit(self, design: Design, options: Options) -> None:
-        options, sites = options._replace(starts=_STARTS), design.sites
+    def _solve(self, placement: Placement) -> Predictor:
+        (process,) = self._frozen()
+        if self.exact_limits and self._data.later:  # One of them may outrank a limit.
+            kernel = process.covar_module.base_kernel
+            reach = exact_reach(kernel, process.mean_module, placement.sites)[0]  # type: ignore[arg-type]
+            if (reach != kernel.reach).any():
+                process = deepcopy(process)
+                process.covar_module.base_kernel.reach = reach
+        return self._solver.predictor(process, placement.sites)
+
+    def _fit(self, sites: Sites, options: Options) -> None:
+        options = options._replace(starts=_STARTS)
         (process,) = self._processes()
-        loss = self._optimise(design, options)
+        loss = self._optimise(sites, options)
         delta = self.covar_module.base_kernel.delta.max().item()
         suspects = list(self.boundaries) if delta > _SUSPECT_DELTA else []
         # A warm start skips the second fit. A saturated output is too sharply bent for it to judge.

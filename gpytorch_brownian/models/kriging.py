@@ -1,10 +1,7 @@
 """Ordinary and universal kriging with any GPyTorch kernel."""
 
-import warnings
 from typing import Any
 
-import torch
-from botorch.exceptions import ModelFittingError, OptimizationWarning
 from botorch.utils.types import DEFAULT
 from gpytorch.distributions import MultivariateNormal
 from gpytorch.kernels import Kernel
@@ -13,51 +10,22 @@ from gpytorch.means import Mean
 from linear_operator.operators import DenseLinearOperator
 from torch import Tensor
 
-from ..common.devices import on_device
-from ..common.inputs import Runs, Table, as_runs
-from ..kernels import BIPEXPKernel, GIBFKernel
-from ..kriging.fit import Options, fit_process
-from ..kriging.predictor import KrigingPredictor, Predictor
+from ..common.inputs import Table, as_runs
+from ..data.dataset import MAX_SITES, Dataset
+from ..data.noise import KnownNoiseLikelihood
+from ..data.placement import Placement
+from ..data.sites import Sites
+from ..fitting.fit import Options, fit_process, report_failures
+from ..kernels import BIPEXPKernel
+from ..kernels.base import BaseKernel
+from ..kriging.predictor import KrigingPredictor
 from ..kriging.process import Objective, Process
-from ..kriging.sites import Sites
+from ..kriging.solver import Predictor
 from ..kriging.trend import NAMED_TRENDS, TrendSpec
+from . import protocol
 from .base import SurrogateModel
-from .data import MAX_SITES
-from .design import Design, KnownNoiseLikelihood, separate_known_noise
 from .modules import prepare_kernel, prepare_mean
 from .results import describe_kernel, parameters_of
-
-
-def report_failures(failed: Tensor, error: Exception | None) -> None:
-    """Raise if no member of the batch could be fitted, and warn if only some could."""
-    reason = f"The last error was: {error!r}" if error else "The likelihood was never finite."
-    if failed.all():
-        raise ModelFittingError(
-            f"Every start failed, and the model is unchanged. {reason}"
-        ) from error
-    if failed.any():
-        warnings.warn(
-            f"Every start failed for the batch members {failed.nonzero().tolist()}, which keep "
-            f"their starting parameters. {reason}",
-            OptimizationWarning,
-            stacklevel=5,
-        )
-
-
-def _check_plain_field(process: Process, sites: Sites) -> None:
-    """Scaling puts sites on the axes, where the plain integrated Brownian field cannot vary."""
-    covariance = process.covariance()
-    if isinstance(covariance.base, GIBFKernel) and not covariance.base.generalized:
-        pinned = covariance.diagonal(sites.x.expand(*sites.batch_shape, -1, -1)) == 0
-        high, low = (
-            sites.y.where(pinned, -torch.inf).amax(-2),
-            sites.y.where(pinned, torch.inf).amin(-2),
-        )
-        if (high > low).any() and not sites.noisy:
-            raise ValueError(
-                "The plain integrated Brownian field is 0 wherever an input is at its origin, but "
-                "runs with different outputs lie there. Move it, as in origin=-0.05."
-            )
 
 
 class KrigingGP(SurrogateModel):
@@ -106,49 +74,53 @@ class KrigingGP(SurrogateModel):
         outcome_transform: Any = DEFAULT,
         max_sites: int = MAX_SITES,
     ) -> None:
+        prior = {"covar_module": covar_module, "mean_module": mean_module, "trend": trend}
+        settings = dict(prior, likelihood=likelihood, objective=objective, max_sites=max_sites)
         runs = as_runs(train_X, train_Y, train_Yvar)
-        with on_device(runs.X.device):
-            likelihood, runs = separate_known_noise(likelihood, runs)
-            self._start(runs, likelihood, input_transform, outcome_transform, max_sites)
-            self._assemble(runs, covar_module, mean_module, trend, objective)
+        self._start(runs, input_transform, outcome_transform, settings)
 
     def _default_kernel(self, x: Tensor) -> Kernel:
         return BIPEXPKernel(ard_num_dims=x.shape[-1])
 
-    def _assemble(
-        self,
-        runs: Runs,
-        kernel: Kernel | None,
-        mean: Mean | None,
-        trend: TrendSpec,
-        objective: Objective,
+    def _assemble(self, data: Dataset, **settings: Any) -> None:
+        prior = [
+            settings.pop(name) for name in ("covar_module", "mean_module", "trend", "objective")
+        ]
+        super()._assemble(data, **settings)
+        self._set_prior(*prior)
+
+    def _set_prior(
+        self, kernel: Kernel | None, mean: Mean | None, trend: TrendSpec, objective: Objective
     ) -> None:
-        sites, shape = self._design().sites, self._parameter_batch
+        sites, shape, like = self._first().sites, self._parameter_batch, self._data.first.X
         kernel = self._default_kernel(sites.x) if kernel is None else kernel
-        self.covar_module = prepare_kernel(kernel, sites.x, shape, runs.X)
-        self.mean_module = None if mean is None else prepare_mean(mean, sites.raw, shape, runs.X)
+        self.covar_module = prepare_kernel(kernel, sites.x, shape, like)
+        self.mean_module = None if mean is None else prepare_mean(mean, sites.raw, shape, like)
         self.trend, self.objective = trend, objective
-        (process,) = self._processes()
-        self._check_trend(process)
-        _check_plain_field(process, sites)
-        # A flat prior absorbs the trend's monomials. Plain likelihood would count them twice.
-        base = process.covariance().base
-        if objective == "ml" and isinstance(base, GIBFKernel) and trend in NAMED_TRENDS:
-            base.trend = base.trend or trend  # type: ignore[assignment]
+        covariance = self._processes()[0].covariance()
+        if isinstance(covariance.base, BaseKernel):
+            if not sites.noisy:
+                covariance.base._check_sites(covariance.select(sites.x), sites.y)
+            if objective == "ml" and trend in NAMED_TRENDS:
+                covariance.base._leave_to(str(trend))
+
+    def _settings(self) -> dict[str, Any]:
+        names = "covar_module", "mean_module", "trend", "objective"
+        return super()._settings() | {name: getattr(self, name) for name in names}
 
     def _processes(self) -> list[Process]:
         parts = self.covar_module, self.mean_module, self.likelihood, self.trend, self.objective
         return [Process(*parts)]
 
-    def _solve(self, processes: list[Process], design: Design) -> Predictor:
-        return KrigingPredictor(processes[0], design.sites)
+    def _solve(self, placement: Placement) -> Predictor:
+        return self._solver.predictor(self._frozen()[0], placement.sites)
 
-    def _fit(self, design: Design, options: Options) -> None:
-        self._optimise(design, options)
+    def _fit(self, sites: Sites, options: Options) -> None:
+        self._optimise(sites, options)
 
-    def _optimise(self, design: Design, options: Options) -> Tensor:
+    def _optimise(self, sites: Sites, options: Options) -> Tensor:
         (process,) = self._processes()
-        result = fit_process(process, design.sites, options)
+        result = fit_process(process, sites, options)
         report_failures(result.failed, result.error)
         result.write_to(process)
         return result.loss
@@ -159,13 +131,12 @@ class KrigingGP(SurrogateModel):
             scale = self.covar_module.outputscale.detach()
             self.covar_module.outputscale = scale * factor.squeeze(-1).to(scale)
 
-    def _describe(self, predictor: Predictor) -> dict[str, Any]:
-        assert isinstance(predictor, KrigingPredictor)
+    def _describe(self) -> dict[str, Any]:
         return {
             "kernel": describe_kernel(self.covar_module),
             "trend": getattr(self.trend, "__name__", self.trend),
             "objective": self.objective,
-            "parameters": parameters_of(predictor.process, self._own_design().sites),
+            "parameters": parameters_of(self._frozen()[0], self._first().sites),
         }
 
     def forward(self, x: Tensor) -> MultivariateNormal:
@@ -174,14 +145,14 @@ class KrigingGP(SurrogateModel):
         The trend gets a variance far above that of any leave-one-out error, so that GPyTorch's
         likelihood is the restricted one and BoTorch's ``loo_cv`` estimates the trend again.
         """
-        predictor, design = self._solved()
+        predictor, placement, _, data, _ = self._solved()
         simple = type(self.likelihood) is KnownNoiseLikelihood or (
-            type(self.likelihood) is GaussianLikelihood and self._runs.Yvar is None
+            type(self.likelihood) is GaussianLikelihood and data.runs.Yvar is None
         )
-        plain_rows = not self._imagined and (design.replicates == 1).all()
-        if not (simple and plain_rows and type(predictor) is KrigingPredictor):
+        plain = data.batch_shape == data.first.X.shape[:-2] and (placement.replicates == 1).all()
+        if not (simple and plain and type(predictor) is KrigingPredictor):
             return super().forward(x)
-        points = self._model_points(x).map(lambda tensor: tensor.to(self._runs.X))
+        points = protocol.points_of(self, x).map(lambda tensor: tensor.to(data.first.X))
         mean, covariance = predictor.diffuse_prior(self._processes()[0], points)
-        mean, covariance = mean.to(self._runs.X), covariance.to(self._runs.X)
+        mean, covariance = mean.to(data.first.X), covariance.to(data.first.X)
         return MultivariateNormal(mean.squeeze(-1), DenseLinearOperator(covariance))

@@ -10,9 +10,9 @@ from gpytorch.means import Mean
 from torch import Tensor, nn
 
 from ..common.batching import has_batch_shape, rebatch
+from ..fitting.objective import NUMERICAL_ERRORS
 from ..kernels import GIBFKernel
 from ..kriging.covariance import Covariance, inputs_seen, with_amplitude
-from ..kriging.objective import NUMERICAL_ERRORS
 
 M = TypeVar("M", bound=nn.Module)
 

@@ -5,10 +5,12 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from ..data.sites import Sites
 from ..kriging.covariance import inputs_seen
 from ..kriging.process import Process
-from ..kriging.sites import Sites
+from ..kriging.solver import Predictor
 from ..numerics.safe import column_ranges
+from .posterior import half_width
 
 
 class LeaveOneOut(NamedTuple):
@@ -47,6 +49,17 @@ def plain(values: Tensor, batch: torch.Size) -> Any:
     return values.detach().reshape(*batch, -1).squeeze(-1).tolist()
 
 
+def scores(predictor: Predictor, loo: LeaveOneOut, Y: Tensor) -> dict[str, Any]:
+    errors, batch = Y - loo.mean, predictor.sites.batch_shape
+    covered = (errors.abs() <= half_width(0.95) * loo.variance.sqrt()).to(Y)
+    nugget = predictor.nugget * predictor.sites.scale.square()
+    return {
+        "nugget": plain(nugget.expand(*batch, 1, 1), batch),
+        "loo_rmse": plain(errors.square().mean(-2).sqrt(), Y.shape[:-2]),
+        "loo_coverage_95": plain(covered.mean(-2), Y.shape[:-2]),
+    }
+
+
 def describe_kernel(kernel: Any) -> str:
     """A short name, such as ``BIPEXP`` or ``GIBF(1)``."""
     name = type(kernel).__name__.removesuffix("Kernel")
@@ -55,8 +68,8 @@ def describe_kernel(kernel: Any) -> str:
         inner = [describe_kernel(kernel.base_kernel)]
     if name == "Scale":
         return inner[0]
-    if isinstance(order := getattr(kernel, "order", None), tuple):
-        inner = [str(m) for m in (order[:1] if len(set(order)) == 1 else order)]
+    if hasattr(kernel, "_variant") and kernel._variant():
+        inner = [kernel._variant()]
     if isinstance(nu := getattr(kernel, "nu", None), float):
         inner = [str(nu)]
     return f"{name}({', '.join(inner)})" if inner else name

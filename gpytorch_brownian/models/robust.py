@@ -10,16 +10,17 @@ from torch import Tensor
 
 from ..common.devices import on_device
 from ..common.inputs import Table, as_runs
-from ..kriging.predictor import KrigingPredictor, Predictor
-from ..kriging.process import Objective, Process
+from ..data.dataset import MAX_SITES, Dataset
+from ..data.placement import Placement
+from ..data.sites import Points
+from ..kriging.process import Objective
 from ..kriging.robust import BoundedPredictor, round_up
-from ..kriging.sites import Points
+from ..kriging.solver import Predictor
 from ..kriging.trend import TrendSpec
 from ..likelihoods.robust_nugget import Perturbation, RobustNuggetLikelihood, check_perturbation
 from ..numerics.safe import positive_or_one
-from .data import MAX_SITES
-from .design import Design
 from .kriging import KrigingGP
+from .solution import rc_penalty
 
 
 class RobustKrigingGP(KrigingGP):
@@ -79,25 +80,26 @@ class RobustKrigingGP(KrigingGP):
             with on_device(runs.X.device):
                 likelihood = RobustNuggetLikelihood(None, perturbation, learn_rho=learn)
             likelihood.to(runs.X).rho = 1.0 if learn else rho
-        super().__init__(
-            *runs,
-            covar_module=covar_module,
-            mean_module=mean_module,
-            likelihood=likelihood,
-            trend=trend,
-            objective=objective,
-            input_transform=input_transform,
-            outcome_transform=outcome_transform,
-            max_sites=max_sites,
-        )
-        self.perturbation = perturbation
-        self._bounds = tuple(None if bound is None else float(bound) for bound in (max_rc, max_mse))
-        sites = self._design().sites
+        prior = {"covar_module": covar_module, "mean_module": mean_module, "trend": trend}
+        settings = dict(prior, likelihood=likelihood, objective=objective, max_sites=max_sites)
+        bounds = {"max_rc": max_rc, "max_mse": max_mse, "perturbation": perturbation}
+        self._start(runs, input_transform, outcome_transform, settings | bounds)
+        sites = self._first().sites
         if learn:
             start = 0.01 * sites.spread().square() / positive_or_one(sites.average(sites.gain))
             self.likelihood.rho = start.squeeze(-1)
         if max_rc is not None and trend == "constant":
             self._check_feasible(max_rc)
+
+    def _assemble(self, data: Dataset, **settings: Any) -> None:
+        *bounds, perturbation = map(settings.pop, ("max_rc", "max_mse", "perturbation"))
+        super()._assemble(data, **settings)
+        self.perturbation = perturbation
+        self._bounds = tuple(None if bound is None else float(bound) for bound in bounds)
+
+    def _settings(self) -> dict[str, Any]:
+        names = "max_rc", "max_mse", "perturbation"
+        return super()._settings() | {name: getattr(self, name) for name in names}
 
     @property
     def max_rc(self) -> float | None:
@@ -115,8 +117,8 @@ class RobustKrigingGP(KrigingGP):
 
     def _check_feasible(self, max_rc: float) -> None:
         """With a constant trend, the smallest rc-value is the same everywhere."""
-        design = self._design()
-        inverse = design.sites.active / self._penalty(design, self.perturbation)
+        first = self._first()
+        inverse = first.sites.active / rc_penalty(first, self._scaling(), self.perturbation)
         smallest = inverse.nansum(-2).rsqrt().max().item()
         if smallest > max_rc * (1 + 1e-9):
             raise ValueError(
@@ -124,16 +126,17 @@ class RobustKrigingGP(KrigingGP):
                 f"The smallest bound that can is {round_up(smallest)}."
             )
 
-    def _solve(self, processes: list[Process], design: Design) -> Predictor:
+    def _solve(self, placement: Placement) -> Predictor:
         if self._bounds == (None, None):
-            return super()._solve(processes, design)
-        penalty = self._penalty(design, self.perturbation)
-        return BoundedPredictor(processes[0], design.sites, penalty, self.max_rc, self.max_mse)
+            return super()._solve(placement)
+        penalty = rc_penalty(placement, self._scaling(), self.perturbation)
+        (process,) = self._frozen()
+        return BoundedPredictor(process, placement.sites, penalty, self.max_rc, self.max_mse)
 
-    def _describe(self, predictor: Predictor) -> dict[str, Any]:
+    def _describe(self) -> dict[str, Any]:
         bounds = {"max_rc": self.max_rc, "max_mse": self.max_mse}
         bounds = {name: bound for name, bound in bounds.items() if bound is not None}
-        return {**super()._describe(predictor), "perturbation": self.perturbation, **bounds}
+        return {**super()._describe(), "perturbation": self.perturbation, **bounds}
 
     def mse(self, X: Table) -> Tensor:
         """The paper's mean squared error: against the true surface, were the data free of error.
@@ -141,9 +144,8 @@ class RobustKrigingGP(KrigingGP):
         Returns:
             One value for each row of ``X``, laid out like :meth:`rc_value`.
         """
-        predictor = self._solved()[0]
-        assert isinstance(predictor, KrigingPredictor)
-        sites = predictor.sites
+        solution = self._solved()
+        predictor, sites = solution.predictor, solution.placement.sites
 
         def error(points: Points) -> Tensor:
             variance = predictor.predict(points, False).spread
@@ -153,5 +155,4 @@ class RobustKrigingGP(KrigingGP):
                 )
             return variance.clamp_min(0) * sites.scale.square()
 
-        points = self._points(X, self._scaling())
-        return predictor.in_blocks(error, points).squeeze(-1).to(self._runs.Y.dtype)
+        return solution.pointwise(X, error).squeeze(-1)

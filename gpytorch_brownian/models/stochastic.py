@@ -8,15 +8,14 @@ from gpytorch.kernels import Kernel
 from gpytorch.means import Mean
 from torch import Tensor
 
-from ..common.devices import on_device
 from ..common.inputs import Table, as_runs
-from ..kriging.calibration import loo_factor
-from ..kriging.fit import Options
+from ..data.dataset import MAX_SITES
+from ..data.sites import Sites
+from ..fitting.calibration import loo_factor
+from ..fitting.fit import Options
 from ..kriging.process import Objective
 from ..kriging.trend import TrendSpec
 from ..likelihoods.stochastic_kriging import VarianceMethod
-from .data import MAX_SITES
-from .design import Design
 from .kriging import KrigingGP
 from .modules import centred_gibf
 
@@ -26,9 +25,8 @@ class StochasticKrigingGP(KrigingGP):
 
     Use this for a stochastic simulation whose noise differs from place to place. The cost follows
     the number of distinct sites. ``posterior(X)`` describes the mean response, and
-    ``posterior(X, observation_noise=True)`` one new run. The noise is a function of the runs, so
-    conditioning on more of them updates it, and passes no gradient to them. Fantasies, and runs
-    that come with their own ``noise``, leave it as it is.
+    ``posterior(X, observation_noise=True)`` one new run. The noise is part of the prior:
+    runs that are conditioned on get it as it stands, and inform it at the next :meth:`fit`.
 
     Args:
         train_X: ``batch x n x d`` inputs, one row for each replicate, in any order.
@@ -63,14 +61,14 @@ class StochasticKrigingGP(KrigingGP):
                 "StochasticKrigingGP estimates the noise from replicates. "
                 "Pass a known train_Yvar to KrigingGP."
             )
-        with on_device(runs.X.device):
-            self._start(runs, str(method), input_transform, outcome_transform, max_sites)
-            self._assemble(runs, covar_module, mean_module, trend, objective)
+        prior = {"covar_module": covar_module, "mean_module": mean_module, "trend": trend}
+        settings = dict(prior, method=str(method), objective=objective, max_sites=max_sites)
+        self._start(runs, input_transform, outcome_transform, settings)
 
     def _default_kernel(self, x: Tensor) -> Kernel:
         return centred_gibf(1, x, self._parameter_batch)
 
-    def _fit(self, design: Design, options: Options) -> None:
-        super()._fit(design, options)
+    def _fit(self, sites: Sites, options: Options) -> None:
+        super()._fit(sites, options)
         if self.objective == "map":
-            self._widen(loo_factor(self._solved()[0]))
+            self._widen(loo_factor(self._solved().predictor))

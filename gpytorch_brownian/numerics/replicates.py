@@ -23,10 +23,12 @@ def sort_rows(x: Tensor) -> Tensor:
 
 def first_equal_row(x: Tensor) -> Tensor:
     """For each row, the index of the first row that equals it."""
+    positions = torch.arange(x.shape[-2], device=x.device)
+    if not (x.sort(-2).values.diff(dim=-2) == 0).any(-2).all(-1).any():
+        return positions.expand(x.shape[:-1])  # Some column has no value twice.
     order = sort_rows(x)
     ordered = take_rows(x, order)
     starts = (ordered != ordered.roll(1, dims=-2)).any(-1)
-    positions = torch.arange(x.shape[-2], device=x.device)
     firsts = order.gather(-1, (positions * starts).cummax(-1).values)
     return torch.empty_like(firsts).scatter_(-1, order, firsts)
 
@@ -41,10 +43,14 @@ class Groups(NamedTuple):
     row: Tensor  #: ``... x k``: each site's first row.
     count: Tensor  # type: ignore[assignment]  #: ``... x k x 1``: each site's number of rows.
 
+    @property
+    def repeats(self) -> bool:
+        return bool((self.count > 1).any())
+
     def total(self, values: Tensor) -> Tensor:
-        """Sum ``... x n x 1`` over the rows of each site."""
+        """Sum ``... x n x c`` over the rows of each site."""
         site, values = torch.broadcast_tensors(self.site.unsqueeze(-1), values)
-        sums = values.new_zeros(*values.shape[:-2], self.row.shape[-1], 1)
+        sums = values.new_zeros(*values.shape[:-2], self.row.shape[-1], values.shape[-1])
         return sums.scatter_add(-2, site, values)
 
     def mean(self, values: Tensor) -> Tensor:

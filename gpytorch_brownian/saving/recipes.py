@@ -1,12 +1,12 @@
 """Describe a model's arguments as plain data, and build them again.
 
-A *recipe* is ``{"class": name, "arguments": {...}}``, for a class in the table below and for no
-other. It gives a module its structure, and the model's ``state_dict`` then fills in the numbers.
-The names in this table are part of the file format.
+A *recipe* is ``{"class": name, "arguments": {...}}``, for one of this package's modules, which
+declare their own arguments, or a class in the table below, and for no other. It gives a module its
+structure, and a ``state_dict`` then fills in the numbers. The names are part of the file format.
 """
 
-import math
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import gpytorch
@@ -17,13 +17,22 @@ from botorch.models.transforms import input as input_transforms
 from gpytorch import constraints, kernels, likelihoods, means, priors
 from torch import Tensor, nn
 
-from .. import kernels as our_kernels
 from ..common.boundary import Boundary
 from ..common.constraints import ClosedInterval
-from ..kernels.gibf import DROP_IN_PRIOR
-from ..likelihoods import RobustNuggetLikelihood
-from ..means import BoundaryMean
-from ..models.saturate import Saturate
+from ..common.parameters import ParameterModule, arguments_of
+from ..data.saturate import Saturate
+from ..kernels.base import kernel_arguments
+from ..models.auto import AutoKrigingGP
+from ..models.boundary import BoundaryGP
+from ..models.kriging import KrigingGP
+from ..models.robust import RobustKrigingGP
+from ..models.stochastic import StochasticKrigingGP
+
+MODELS: dict[str, Any] = {
+    cls.__name__: cls
+    for cls in (KrigingGP, StochasticKrigingGP, BoundaryGP, RobustKrigingGP, AutoKrigingGP)
+}
+_CONSTANTS = MODELS | {"float32": torch.float32, "float64": torch.float64}
 
 
 class Foreign(Exception):
@@ -36,52 +45,6 @@ Arguments = Callable[[Any], dict[str, Any]]
 def _attributes(*names: str, **renamed: str) -> Arguments:
     sources = {name: name for name in names} | renamed
     return lambda source: {name: getattr(source, field) for name, field in sources.items()}
-
-
-def _parameters(module: nn.Module) -> dict[str, Any]:
-    """The constraints and priors of a module's parameters, as its constructor takes them."""
-    found = {}
-    for name, child in module.named_children():
-        if isinstance(child, constraints.Interval | priors.Prior) and name != DROP_IN_PRIOR:
-            name = "constant_prior" if name == "mean_prior" else name
-            found[name.removeprefix("raw_")] = child
-    return found
-
-
-def _kernel(*names: str, extra: Arguments = lambda _: {}) -> Arguments:
-    def arguments(kernel: kernels.Kernel) -> dict[str, Any]:
-        dims = None if kernel.active_dims is None else kernel.active_dims.tolist()
-        common = {"batch_shape": kernel.batch_shape, "active_dims": dims}
-        if kernel.ard_num_dims is not None:
-            common["ard_num_dims"] = kernel.ard_num_dims
-        return common | _with_parameters(*names)(kernel) | extra(kernel)
-
-    return arguments
-
-
-def _with_parameters(*names: str) -> Arguments:
-    return lambda module: _attributes(*names)(module) | _parameters(module)
-
-
-def _limits(module: Any, shared: Tensor) -> dict[str, Any]:
-    """A design with the same signs gives the same domains; the state restores its scale."""
-    distance = module.distance
-    design = distance.unit.new_zeros(1, max(distance.inputs) + 1)
-    for i in distance.inputs:
-        low, high = distance._domain(i)
-        design[0, i] = low if math.isfinite(low) else min(high, -1.0)
-    return {"boundaries": distance.boundaries, "train_X": design, "shared": shared.shape[-1] == 1}
-
-
-def _boundary_kernel(kernel: Any) -> dict[str, Any]:
-    if kernel.active_dims is not None:
-        raise Foreign("BoundaryScaleKernel with active_dims")
-    return _limits(kernel, kernel.raw_eta) | {"exact_limits": kernel.reach is not None}
-
-
-def _gibf(kernel: Any) -> dict[str, Any]:
-    found = {"order": kernel.order if kernel.ard_num_dims else kernel.order[0]}
-    return found | ({"theta_constraint": None} if hasattr(kernel, DROP_IN_PRIOR) else {})
 
 
 def _constraint(*ends: str) -> Arguments:
@@ -108,7 +71,6 @@ def _prior(*names: str) -> Arguments:
 
 
 _WHEN = ("transform_on_train", "transform_on_eval", "transform_on_fantasize")
-_INTRINSIC = ("constant", "origin")
 
 
 def _indices(transform: Any) -> dict[str, Any]:
@@ -125,42 +87,24 @@ _TABLE: dict[type, Arguments] = {
     priors.NormalPrior: _prior("loc", "scale"),
     priors.LogNormalPrior: _prior("loc", "scale"),
     priors.GammaPrior: _prior("concentration", "rate"),
-    our_kernels.FBFKernel: _kernel(*_INTRINSIC),
-    our_kernels.BIPEXPKernel: _kernel(*_INTRINSIC, "method"),
-    our_kernels.BIMaternKernel: _kernel(*_INTRINSIC, "method"),
-    our_kernels.GIBFKernel: _kernel(
-        "generalized",
-        "origin",
-        "trend",
-        extra=_gibf,
-    ),
-    our_kernels.PowerExponentialKernel: _kernel(),
-    our_kernels.ProductMaternKernel: _kernel("nu"),
-    our_kernels.BoundaryScaleKernel: _kernel(
-        "base_kernel", "form", "base_bounds", extra=_boundary_kernel
-    ),
-    kernels.ScaleKernel: _kernel("base_kernel"),
-    kernels.RBFKernel: _kernel(),
-    kernels.MaternKernel: _kernel("nu"),
-    kernels.RQKernel: _kernel(),
-    kernels.PeriodicKernel: _kernel(),
-    kernels.LinearKernel: _kernel(),
+    kernels.ScaleKernel: lambda kernel: kernel_arguments(kernel, "base_kernel"),
+    kernels.RBFKernel: kernel_arguments,
+    kernels.MaternKernel: lambda kernel: kernel_arguments(kernel, "nu"),
+    kernels.RQKernel: kernel_arguments,
+    kernels.PeriodicKernel: kernel_arguments,
+    kernels.LinearKernel: kernel_arguments,
     kernels.AdditiveKernel: lambda kernel: {"*": list(kernel.kernels)},
     kernels.ProductKernel: lambda kernel: {"*": list(kernel.kernels)},
     means.ZeroMean: _attributes("batch_shape"),
-    means.ConstantMean: _with_parameters("batch_shape"),
+    means.ConstantMean: lambda mean: arguments_of(mean, "batch_shape"),
     means.LinearMean: lambda mean: {
         "input_size": mean.weights.shape[-2],
         "batch_shape": mean.weights.shape[:-2],
         "bias": mean.bias is not None,
     },
-    BoundaryMean: lambda m: (
-        _with_parameters("batch_shape", "transform")(m) | _limits(m, m.raw_alpha)
-    ),
     likelihoods.GaussianLikelihood: lambda likelihood: (
-        {"batch_shape": likelihood.raw_noise.shape[:-1]} | _parameters(likelihood.noise_covar)
+        {"batch_shape": likelihood.raw_noise.shape[:-1]} | arguments_of(likelihood.noise_covar)
     ),
-    RobustNuggetLikelihood: _with_parameters("perturbation", "batch_shape"),
     transforms.Normalize: lambda t: (
         _attributes("bounds", "reverse", *_WHEN, d="_d")(t) | _indices(t)
     ),
@@ -176,7 +120,17 @@ _TABLE: dict[type, Arguments] = {
     transforms.Bilog: _attributes(outputs="_outputs"),
     transforms.ChainedOutcomeTransform: lambda chain: dict(chain.items()),
     Saturate: _attributes("rate"),
+    partial: lambda call: {"*": [call.func, *call.args], **call.keywords},
 }
+
+
+def _declared(cls: Any) -> dict[type, Arguments]:
+    """This package's modules, which say themselves how they are built."""
+    found = {cls: cls._arguments} if cls.__module__.startswith("gpytorch_brownian.") else {}
+    return found | {k: v for child in cls.__subclasses__() for k, v in _declared(child).items()}
+
+
+_TABLE |= _declared(ParameterModule)
 _BY_NAME = {cls.__name__: cls for cls in _TABLE}
 
 
@@ -194,6 +148,11 @@ def describe(value: Any) -> Any:
         return {"items": [describe(item) for item in value.items()]}
     if isinstance(value, np.generic):
         return describe(value.item())
+    if isinstance(value, np.ndarray):
+        return {"array": describe(value.tolist()), "object": value.dtype == object}
+    for name, constant in _CONSTANTS.items():
+        if value is constant:
+            return {"constant": name}
     if type(value) not in _TABLE:
         raise Foreign(getattr(value, "__name__", type(value).__name__))
     arguments = {name: describe(item) for name, item in _TABLE[type(value)](value).items()}
@@ -209,6 +168,10 @@ def build(recipe: Any) -> Any:
         return torch.Size(recipe["shape"])
     if "items" in recipe:
         return dict(build(recipe["items"]))
+    if "array" in recipe:
+        return np.array(build(recipe["array"]), dtype=object if recipe["object"] else None)
+    if "constant" in recipe:
+        return _CONSTANTS[recipe["constant"]]
     arguments = {name: build(item) for name, item in recipe["arguments"].items()}
     return _BY_NAME[recipe["class"]](*arguments.pop("*", ()), **arguments)
 

@@ -1,11 +1,16 @@
 import copy
+import io
 import json
 import math
 import pickle
 import subprocess
 import sys
+import zipfile
+from functools import partial
 from pathlib import Path
 
+import numpy as np
+import pandas as pd
 import pytest
 import torch
 from botorch.models.transforms import (
@@ -21,7 +26,17 @@ from gpytorch import constraints, kernels, means, priors
 from gpytorch.likelihoods import GaussianLikelihood
 
 import gpytorch_brownian as gb
-from tests.support import MODELS, close, data, data_for, fixed, replicated, same_posterior, uniform
+from tests.support import (
+    MODELS,
+    close,
+    data,
+    data_for,
+    fixed,
+    replicated,
+    same_posterior,
+    surface,
+    uniform,
+)
 
 pytestmark = pytest.mark.filterwarnings("ignore:The fitted delta")
 EVERY = pytest.mark.parametrize("name", MODELS)
@@ -181,38 +196,102 @@ class Trap:
         return Path.touch, (self.marker,)
 
 
+def rewritten(path, change, extra=()):
+    with zipfile.ZipFile(path) as archive:
+        parts = {name: archive.read(name) for name in archive.namelist()} | dict(extra)
+    parts["contents.json"] = json.dumps(change(json.loads(parts["contents.json"])))
+    with zipfile.ZipFile(path, "w") as archive:
+        for name, part in parts.items():
+            archive.writestr(name, part)
+
+
 def test_bad_files(path, tmp_path):
     gb.save(gb.KrigingGP(X, Y), path)
-    whole, contents, marker = path.read_bytes(), torch.load(path), tmp_path / "ran"
-    start = whole.index(X.numpy().tobytes())
+    whole, marker = path.read_bytes(), tmp_path / "ran"
+    old = torch.load(Path(__file__).parent / "format_1" / "kriging.pt", weights_only=True)
+    start, trapped = whole.index(X.numpy().tobytes()), io.BytesIO()
+    np.save(trapped, np.array([Trap(marker)]))
     for write, message in (
         (lambda: path.write_bytes(whole[:-100]), "cut off"),
         (lambda: path.write_bytes(b""), "cut off"),
         (lambda: path.write_bytes(whole[:start] + b"12345678" + whole[start + 8 :]), "damaged"),
         (lambda: path.write_bytes(pickle.dumps(Trap(marker))), "not a model saved"),
-        (lambda: torch.save(contents | {"state": Trap(marker)}, path), "Nothing in it was run"),
+        (lambda: torch.save(old | {"state": Trap(marker)}, path), "Nothing in it was run"),
+        (lambda: rewritten(path, dict, {"0.npy": trapped.getvalue()}), "Nothing in it was run"),
         (lambda: torch.save({"weight": X}, path), "not a model saved"),
-        (lambda: torch.save(contents | {"version": 2}, path), "version 2.*newer"),
-        (lambda: torch.save(contents | {"model": "system"}, path), "damaged"),
+        (lambda: rewritten(path, lambda c: c | {"version": 3}), "version 3.*newer"),
+        (lambda: rewritten(path, lambda c: c | {"model": {"class": "system"}}), "damaged"),
+        (lambda: rewritten(path, lambda c: c | {"holder": {"class": "load"}}), "damaged"),
+        (lambda: torch.save(old | {"model": "system"}, path), "damaged"),
     ):
+        path.write_bytes(whole)
         write()
         with pytest.raises(ValueError, match=message):
             gb.load(path)
     assert not marker.exists()
 
 
+def test_a_file_is_plain_json_and_arrays(path):
+    gb.save(gb.BoundaryGP(X, Y, boundaries=LIMITS), path)
+    with zipfile.ZipFile(path) as archive:
+        contents = json.loads(archive.read("contents.json"), parse_constant=pytest.fail)
+    with np.load(path, allow_pickle=False) as arrays:
+        assert (arrays[contents["model"]["runs"][0][0]["$tensor"]] == X.numpy()).all()
+
+
 def test_a_failed_write_leaves_the_old_file(path, monkeypatch):
     gb.save(gb.KrigingGP(X, Y), path)
     before = path.read_bytes()
 
-    def half(contents, file):
+    def half(file, *args, **kwargs):
         file.write(b"half")
         raise OSError("disk full")
 
-    monkeypatch.setattr(torch, "save", half)
+    monkeypatch.setattr(np, "save", half)
     with pytest.raises(OSError, match="disk full"):
         gb.save(gb.KrigingGP(X, 2 * Y), path)
     assert path.read_bytes() == before and list(path.parent.iterdir()) == [path]
+
+
+def test_a_regressor(path):
+    frame, y = pd.DataFrame(X.numpy(), columns=["speed", "load"]), Y.numpy()[:, 0]
+    regressor = gb.KrigingRegressor("fbf", noise=1e-4, random_state=3)
+    gb.save(regressor, path)
+    assert gb.load(path).get_params() == regressor.get_params()
+    gb.save(regressor.fit(frame, y), path)
+    loaded = gb.load(path)
+    assert list(loaded.feature_names_in_) == ["speed", "load"]
+    close(
+        np.array(loaded.predict(frame / 2, True)), np.array(regressor.predict(frame / 2, True)), 0
+    )
+
+
+def with_a_function(X, Y):
+    return gb.KrigingGP(X, Y, trend=lambda x: x**0)
+
+
+@pytest.mark.parametrize(
+    "model", [gb.KrigingGP, partial(gb.BoundaryGP, boundaries=LIMITS[:1]), with_a_function]
+)
+def test_a_design_goes_on_as_it_would_have(model, path):
+    design = gb.sequential_design(surface, [[0.1, 0], [1, 1]], 8, model=model, seed=4)
+    design.tell_failed(design.ask(2)[:1])
+    gb.save(design, path)
+    own = {"model": model} if model is with_a_function else {}
+    if own:
+        with pytest.raises(ValueError, match="your own code.*model="):
+            gb.load(path)
+    loaded = gb.load(path, **own)
+    assert torch.equal(loaded.failed, design.failed) and loaded.stop_reason == "budget"
+    close(loaded.run(surface, 11).X, design.run(surface, 11).X, 1e-12)
+
+
+def test_one_output_of_a_model_of_replicates(path):
+    twice, noisy = replicated(X, Y)
+    model = gb.AutoKrigingGP(twice, torch.cat([noisy, surface(twice)], -1)).fit(1, max_iter=10)
+    gb.save(part := model.subset_output([1]), path)
+    same_posterior(gb.load(path), part, TEST_X, 1e-12, observation_noise=True)
+    close(part.posterior(TEST_X).mean, model.posterior(TEST_X).mean[:, 1:], 1e-6)
 
 
 @EVERY

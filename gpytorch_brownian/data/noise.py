@@ -1,23 +1,13 @@
-"""From a user's runs to the solver's sites: scaled, grouped where rows repeat, and with noise."""
-
-from typing import NamedTuple
+"""The kinds of noise in runs: none, known, learned, or estimated from replicates."""
 
 import torch
 from botorch.exceptions import UnsupportedError
 from gpytorch.likelihoods import FixedNoiseGaussianLikelihood, GaussianLikelihood, Likelihood
 from torch import Tensor
 
-from ..common.inputs import (
-    Runs,
-    as_variances,
-    describe_row,
-    inputs_to_batch,
-    join_rows,
-    outputs_from_batch,
-)
-from ..kriging.sites import Sites
+from ..common.inputs import Runs, as_variances, describe_row, inputs_to_batch, outputs_from_batch
 from ..likelihoods import RobustNuggetLikelihood, StochasticKrigingLikelihood
-from ..numerics.replicates import first_equal_row, group_rows, take_rows
+from ..numerics.replicates import first_equal_row, take_rows
 from .scaling import Scaling
 
 
@@ -32,7 +22,9 @@ class KnownNoiseLikelihood(FixedNoiseGaussianLikelihood):
         self.noise_covar.noise = variances.clamp_min(torch.finfo(variances.dtype).tiny)
 
 
-def separate_known_noise(likelihood: Likelihood | None, runs: Runs) -> tuple[Likelihood, Runs]:
+def separate_known_noise(
+    likelihood: Likelihood | None, runs: Runs
+) -> tuple[Likelihood | None, Runs]:
     """Move the variances that a user's likelihood carries into the runs."""
     if isinstance(likelihood, KnownNoiseLikelihood):
         likelihood = None
@@ -56,9 +48,10 @@ def separate_known_noise(likelihood: Likelihood | None, runs: Runs) -> tuple[Lik
         if learned is not None:
             likelihood = GaussianLikelihood()
             likelihood.noise_covar = learned
-    if likelihood is None:
-        return KnownNoiseLikelihood(), runs
-    if type(likelihood) not in (GaussianLikelihood, RobustNuggetLikelihood):
+    if likelihood is not None and type(likelihood) not in (
+        GaussianLikelihood,
+        RobustNuggetLikelihood,
+    ):
         raise UnsupportedError(
             f"likelihood cannot be a {type(likelihood).__name__}. Use GaussianLikelihood, "
             "FixedNoiseGaussianLikelihood, RobustNuggetLikelihood or StochasticKrigingLikelihood."
@@ -66,8 +59,19 @@ def separate_known_noise(likelihood: Likelihood | None, runs: Runs) -> tuple[Lik
     return likelihood, runs
 
 
+def noise_level(likelihood: Likelihood | None) -> Tensor | None:
+    """The likelihood's one noise parameter, as ``batch x 1 x 1``, if it has one."""
+    if isinstance(likelihood, RobustNuggetLikelihood):
+        return likelihood.rho.unsqueeze(-1)
+    if isinstance(likelihood, StochasticKrigingLikelihood):
+        return likelihood.fallback_noise.unsqueeze(-1)
+    if isinstance(likelihood, GaussianLikelihood):
+        return likelihood.noise.unsqueeze(-1)
+    return None
+
+
 def run_noise(
-    likelihood: Likelihood, raw: Tensor, y: Tensor, scaling: Scaling
+    likelihood: Likelihood | None, raw: Tensor, y: Tensor, scaling: Scaling
 ) -> tuple[Tensor, Tensor]:
     """The likelihood's noise in single runs, as ``known + gain * level`` on the model's scale."""
     zero = torch.zeros_like(raw[..., :1])
@@ -76,7 +80,7 @@ def run_noise(
         return known / scaling.scale.square(), gain / scaling.scale.square()
     if isinstance(likelihood, RobustNuggetLikelihood):
         if likelihood.perturbation == "multiplicative":
-            return zero, (y + scaling.offset / scaling.scale).square()
+            return zero, (scaling.relative_errors(raw, y) / scaling.scale).square()
         return zero, zero + scaling.scale.pow(-2)
     return zero, zero + float(isinstance(likelihood, GaussianLikelihood))
 
@@ -104,52 +108,3 @@ def conflicts(runs: Runs) -> list[str]:
 def are_replicates(runs: Runs, likelihood: Likelihood | None) -> bool:
     """Whether rows repeat an input with different outputs, and no stated noise explains it."""
     return likelihood is None and runs.Yvar is None and bool(conflicts(runs))
-
-
-class Design(NamedTuple):
-    """The sites, and how the user's rows map to them."""
-
-    sites: Sites
-    site: Tensor  #: ``batch x rows x 1``: each row's site.
-    replicates: Tensor  #: ``batch x sites x 1``: each site's number of rows, at least 1.
-
-    def by_row(self, values: Tensor) -> Tensor:
-        """``... x sites x k`` as ``... x rows x k``."""
-        return take_rows(values, self.site.squeeze(-1))
-
-    def extend(self, other: "Design") -> "Design":
-        site = join_rows(self.site, other.site + self.sites.size)
-        return Design(
-            self.sites.extend(other.sites), site, join_rows(self.replicates, other.replicates)
-        )
-
-
-def ungrouped(runs: Runs, scaling: Scaling, likelihood: Likelihood | None) -> Design:
-    """One site for each row. The likelihood's noise, if there is one, adds to the runs' own."""
-    x, raw = scaling.points(runs.X, training=True)
-    y, variances = scaling.warped(runs)
-    y = (y - scaling.offset) / scaling.scale
-    known, gain = run_noise(likelihood, raw, y, scaling)
-    if variances is not None:
-        known = known + variances / scaling.scale.square()
-    ones = torch.ones_like(x[..., :1])
-    sites = Sites(x, raw, y, known, gain, ones, scaling.offset, scaling.scale)
-    return Design(sites, ones.long().cumsum(-2) - 1, ones)
-
-
-def build_design(runs: Runs, scaling: Scaling, likelihood: Likelihood) -> Design:
-    """Rows share a site if they are replicates, or if the model interpolates."""
-    replicated = isinstance(likelihood, StochasticKrigingLikelihood)
-    design = ungrouped(runs, scaling, None if replicated else likelihood)
-    rows = design.sites
-    if not replicated and rows.noisy:
-        return design
-    groups = group_rows(rows.raw)
-    x, raw, known, gain = (
-        take_rows(t, groups.row) for t in (rows.x, rows.raw, rows.known, rows.gain)
-    )
-    if replicated:
-        known, gain = (part / scaling.scale.square() for part in likelihood._site_parts())
-    active = (groups.count > 0).to(x)
-    sites = Sites(x, raw, groups.mean(rows.y), known, gain, active, rows.offset, rows.scale)
-    return Design(sites, groups.site.unsqueeze(-1), groups.count.clamp_min(1).to(x))

@@ -2,6 +2,7 @@
 
 from copy import deepcopy
 from itertools import chain
+from typing import Any
 
 import torch
 from gpytorch.constraints import Interval
@@ -11,15 +12,15 @@ from torch import Tensor
 
 from ..common.batching import Slot, batch_shape_holders, slots
 from ..common.devices import on_device
-from . import priors
-from .process import AmplitudeMode, Loss, Problem, Process
+from ..data.sites import Sites
+from ..kriging.process import Process
+from ..kriging.solver import AmplitudeMode, Loss, Problem, Solver
 from .search_space import SearchSpace, blocks
-from .sites import Sites
 
 #: What a kernel may raise at parameters that it cannot handle.
 NUMERICAL_ERRORS = (RuntimeError, ValueError, ArithmeticError)
 
-_BLOCK = 2**23  # Rows times matrix entries times inputs in one evaluation.
+_BLOCK = 2**23  # Rows times their cost in one evaluation.
 
 
 def is_trusted(process: Process) -> bool:
@@ -34,12 +35,24 @@ def is_trusted(process: Process) -> bool:
     )
 
 
+def _registered(named_priors: list[tuple[Any, ...]], rank: int) -> Tensor | float:
+    """The negative log density of the user's own priors, for each member of the batch."""
+    total: Tensor | float = 0.0
+    for name, module, prior, read, _ in named_priors:
+        value = read(module)
+        density = prior.log_prob(value)
+        if density.numel() > value.numel():
+            raise ValueError(f"{name} has a batch shape. Give all members of a batch one prior.")
+        total = total - density.reshape(*density.shape[:rank], -1).sum(-1)
+    return total
+
+
 class LiveLoss:
     """The same loss at the process's own parameters, for other optimisers. It is for each site."""
 
-    def __init__(self, process: Process, sites: Sites) -> None:
+    def __init__(self, process: Process, sites: Sites, solver: Solver) -> None:
         self.process, self.batch = process, sites.batch_shape
-        self.problem = process.problem(sites)
+        self.problem = solver.problem(process, sites)
         self._penalised = [block for block in blocks(process, sites) if block.penalty is not None]
         self._priors = process.own_priors()
         self._narrow = any(p.dtype != sites.y.dtype for p in process.parameters())
@@ -55,7 +68,7 @@ class LiveLoss:
             loss = torch.func.functional_call(self.process, state, (self.problem,))
         else:
             loss = self.process(self.problem)
-        total = loss.reshape(self.batch) + priors.registered(self._priors, len(self.batch))
+        total = loss.reshape(self.batch) + _registered(self._priors, len(self.batch))
         for block in self._penalised:
             assert block.penalty is not None
             total = total + block.penalty(block.coordinate(block.value())).reshape(self.batch)
@@ -134,8 +147,8 @@ class Evaluator:
         for holder in self._holders:
             holder.batch_shape = batch  # type: ignore[assignment]
 
-        loss = self.process.loss(problem.map(pick), self.mode, self.constant)
-        total = loss.value.reshape(-1) + priors.registered(self._priors, len(batch))
+        loss = problem.map(pick).loss(self.process, self.mode, self.constant)
+        total = loss.value.reshape(-1) + _registered(self._priors, len(batch))
         parts = coordinates.split(self.space.sizes, dim=-1)
         for block, part in zip(self.space.blocks, parts, strict=True):
             if block.penalty is not None:
@@ -147,7 +160,7 @@ class Evaluator:
 
     def rows(self, problem: Problem) -> int:
         """How many rows to evaluate at once."""
-        return max(1, _BLOCK // (problem.sites.size**2 * (problem.sites.x.shape[-1] + 4)))
+        return max(1, _BLOCK // problem.cost)
 
     def __call__(
         self, problem: Problem, position: Tensor, members: Tensor, gradient: bool = True

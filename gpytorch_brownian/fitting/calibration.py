@@ -3,11 +3,10 @@
 import torch
 from torch import Tensor
 
-from ..common.batching import slots
-from ..kernels import FBFKernel, GIBFKernel
-from .predictor import Predictor
-from .process import Process
-from .sites import Sites
+from ..data.sites import Sites
+from ..kriging.process import Process
+from ..kriging.solver import Predictor
+from .search_space import blocks
 
 _VARIANCE_PER_PARAMETER = 3.0  # Chosen for the coverage of the scoreboard's tuning problems.
 _LARGEST_FACTOR = 4.0
@@ -16,17 +15,10 @@ _LARGEST_FACTOR = 4.0
 def variance_factor(process: Process, sites: Sites) -> Tensor:
     """``1 + 3 parameters / sites``, as ``batch x 1``.
 
-    The count leaves out the amplitude, and the parameters that only repeat it.
+    The count leaves out the noise, the amplitude, and the parameters that only repeat it.
     """
-    count = -1
-    for module in (process.covar_module, process.mean_module):
-        for slot in () if module is None else slots(module):
-            if slot.tensor.requires_grad:
-                count += slot.event_shape.numel()
-                if isinstance(slot.owner, GIBFKernel):
-                    count -= len(slot.owner.order)
-                elif isinstance(slot.owner, FBFKernel) and slot.name == "raw_lengthscale":
-                    count -= 1
+    noise = set(process.likelihood.modules()) if process.likelihood else set()
+    count = sum(b.size - b.repeats for b in blocks(process, sites) if b.slot.owner not in noise) - 1
     return 1 + _VARIANCE_PER_PARAMETER * max(count, 0) / sites.active.sum(-2)
 
 

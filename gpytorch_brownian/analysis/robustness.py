@@ -6,13 +6,13 @@ import torch
 from botorch.exceptions import UnsupportedError
 from torch import Tensor
 
-from .common.inputs import Runs, Table, as_table
-from .kriging.predictor import KrigingPredictor
-from .kriging.robust import TradeOff
-from .likelihoods import RobustNuggetLikelihood
-from .likelihoods.robust_nugget import check_perturbation
-from .models.base import SurrogateModel
-from .models.kriging import KrigingGP
+from ..common.inputs import Runs, Table, as_table
+from ..kriging.predictor import KrigingPredictor
+from ..kriging.robust import TradeOff
+from ..likelihoods import RobustNuggetLikelihood
+from ..models.base import SurrogateModel
+from ..models.kriging import KrigingGP
+from ..models.solution import error_sizes, rc_penalty
 
 
 class ParetoCurve(NamedTuple):
@@ -44,12 +44,12 @@ def pareto_curve(
         perturbation: ``"additive"`` or ``"multiplicative"``. By default, the model's own kind.
     """
     _require_single(model, "pareto_curve")
-    solved, design = model._solved()
+    solved, placement, scaling, *_ = solution = model._solved()
     if not isinstance(solved, KrigingPredictor):
         raise UnsupportedError(
             f"pareto_curve needs a model with one kernel, got {type(model).__name__}."
         )
-    points, sites = model._points(x, model._scaling()), design.sites
+    points, sites = solution.points(x), placement.sites
     if points.x.shape[:-1] != (1,) or num_points < 2:
         raise ValueError(
             f"x must be one point, got shape {tuple(points.raw.shape)}, "
@@ -58,7 +58,9 @@ def pareto_curve(
     if isinstance(model.likelihood, RobustNuggetLikelihood):
         sites = sites._replace(gain=torch.zeros_like(sites.gain))
     classical = KrigingPredictor(solved.process, sites)
-    trade_off = TradeOff(classical, model._penalty(design, perturbation or model._perturbation))
+    trade_off = TradeOff(
+        classical, rc_penalty(placement, scaling, perturbation or model._perturbation)
+    )
     weights = classical.weights(points)
     highest = trade_off.rc2(weights)
     lowest = (highest - trade_off.multiplier(weights, highest, of_error=False)[1]).clamp_min(0)
@@ -95,34 +97,36 @@ def relative_deviation(
         radius: The Euclidean norm of each error vector.
         num_samples: The number of perturbed data sets.
         perturbation: ``"additive"`` or ``"multiplicative"``. By default, the model's own kind.
-        refit: ``False`` keeps the parameters. The result is then at most the rc-value.
+        refit: ``False`` keeps the weights. The result is then at most the rc-value.
         num_starts: More than 1 lets a refit move to another optimum of the likelihood.
         seed: Chooses the errors.
         progress: Whether to show progress.
 
     Returns:
-        For each row of ``X``, the largest change in the prediction divided by ``radius``.
+        For each row of ``X``, the largest change in the prediction divided by ``radius``. Under
+        a nonlinear outcome transform it is on the transformed scale, as the rc-value is.
     """
     _require_single(model, "relative_deviation")
-    perturbation = perturbation or model._perturbation
-    check_perturbation(perturbation)
     if not radius > 0 or num_samples < 1:
         raise ValueError(
             f"radius and num_samples must be positive, got {radius} and {num_samples}."
         )
-    inputs, Y, Yvar = model._all_runs().map(Tensor.detach)
+    _, placement, scaling, data, _ = solution = model._solved()
+    inputs, Y, Yvar = runs = data.runs.map(Tensor.detach)
     X = as_table(X, "X", inputs, inputs.shape[-1])
     generator = torch.Generator().manual_seed(seed)
     errors = torch.randn(
         num_samples, *Y.shape, generator=generator, dtype=torch.float64, device="cpu"
     ).to(Y)
     if not model._replicated:  # Rows that share a site are one run, and share its error.
-        errors = errors[:, model._design().site.squeeze(-1)]
-    errors = radius * errors / errors.norm(dim=-2, keepdim=True)
-    perturbed = Y + errors * (Y if perturbation == "multiplicative" else 1.0)
-    batch = model._as_batch(Runs(inputs, perturbed, Yvar))
-    if refit:
-        batch.fit(num_starts, seed=seed, progress=progress)
+        errors = errors[:, placement.site]
+    sizes = placement.by_run(error_sizes(placement, scaling, perturbation or model._perturbation))
+    moves = radius * sizes.detach() * errors / errors.norm(dim=-2, keepdim=True)
+    if not refit:
+        return (model.weights(X).unsqueeze(-3) @ moves.to(Y)).abs().amax(-3).squeeze(-1) / radius
+    perturbed = scaling.unwarped(Runs(inputs, (scaling.warped(runs)[0] + moves).to(Y))).Y
+    batch = model._copy()._replace_runs(Runs(inputs, perturbed, Yvar))
+    both = batch.fit(num_starts, seed=seed, progress=progress)._solved(), solution
     with torch.no_grad():
-        moved = batch.posterior(X.unsqueeze(-3)).mean - model.posterior(X).mean.unsqueeze(-3)
-    return moved.abs().amax(-3).squeeze(-1) / radius
+        after, before = (s.gaussian(s.points(X.unsqueeze(-3)), False).mean for s in both)
+    return (after - before).abs().amax(-3).squeeze(-1) / radius

@@ -9,9 +9,9 @@ from botorch.models.transforms.outcome import ChainedOutcomeTransform, OutcomeTr
 from botorch.utils.types import DEFAULT
 from torch import Tensor
 
-from ..common.inputs import Runs, inputs_to_batch, outputs_to_batch, require
-from ..kriging.sites import Points
+from ..common.inputs import Runs, inputs_to_batch, outputs_from_batch, outputs_to_batch, require
 from ..numerics.safe import column_ranges, positive_or_one, solve_dtype
+from .sites import Points
 
 
 def data_bounds(X: Tensor) -> Tensor:
@@ -49,7 +49,7 @@ def standardizer(Y: Tensor) -> Standardize:
     return transform.eval()
 
 
-def fit_outcome_transform(transform: Any, runs: Runs, x: Tensor) -> OutcomeTransform | None:
+def fit_outcome_transform(transform: Any, runs: Runs, for_inputs: Any) -> OutcomeTransform | None:
     if transform is DEFAULT:
         return standardizer(runs.Y)
     if transform is None:
@@ -59,6 +59,7 @@ def fit_outcome_transform(transform: Any, runs: Runs, x: Tensor) -> OutcomeTrans
     # A Standardize that has fewer batch dimensions than the data takes the first member's scale.
     affine = split_outcome_transform(transform)[1]
     first = (0,) * (0 if affine is None else runs.Y.dim() - affine.means.dim())
+    x = runs.X if for_inputs is None else for_inputs.preprocess_transform(runs.X)
     runs = runs.map(lambda tensor: tensor[first])
     transform.to(runs.Y).train()(runs.Y, runs.Yvar, X=x[first])
     return transform.eval()
@@ -80,6 +81,7 @@ class Scaling:
     Attributes:
         offset: What is subtracted from the warped outputs, as ``batch x [m x] 1 x 1``.
         scale: What they are then divided by.
+        relative_to_warped: Whether multiplicative errors multiply the warped outputs (format 1).
     """
 
     def __init__(
@@ -87,8 +89,10 @@ class Scaling:
         input_transform: InputTransform | None,
         outcome_transform: OutcomeTransform | None,
         Y: Tensor,
+        relative_to_warped: bool,
     ) -> None:
-        self.input_transform = input_transform
+        self.input_transform, self.relative_to_warped = input_transform, relative_to_warped
+        self._like = Y
         self.num_outputs, self.dtype = Y.shape[-1], solve_dtype(Y.device)
         self.warps, affine = split_outcome_transform(outcome_transform)
         ones = torch.ones_like(Y[..., :1, :], dtype=self.dtype)
@@ -122,3 +126,21 @@ class Scaling:
 
     def outputs(self, Y: Tensor) -> Tensor:
         return outputs_to_batch(Y.to(self.dtype))
+
+    def unwarped(self, runs: Runs) -> Runs:
+        """Runs in the user's units, from outputs and variances that are on the warped scale."""
+        X, Y, Yvar = runs
+        for warp in reversed(self.warps):
+            Y, Yvar = warp.untransform(Y, Yvar, X=self.training_inputs(X))
+        return Runs(X, Y, Yvar)
+
+    def relative_errors(self, raw: Tensor, y: Tensor) -> Tensor:
+        """How far a relative error of 1 in the user's output moves the warped one, at ``y``."""
+        warped = y * self.scale + self.offset
+        if not self.warps or self.relative_to_warped:
+            return warped
+        X = (raw if self.num_outputs == 1 else raw.squeeze(-3)).to(self._like.dtype)
+        Y = self.unwarped(Runs(X, outputs_from_batch(warped, self.num_outputs))).Y
+        # A central difference, as a warp need not say what it does to a variance.
+        above, below = (self.warped(Runs(X, Y * (1 + step)))[0] for step in (1e-5, -1e-5))
+        return (above - below) / 2e-5

@@ -6,12 +6,12 @@ import torch
 from torch import Tensor
 
 from ..common.boundary import Boundary
+from ..data.sites import Sites
 from ..kernels import BoundaryScaleKernel
-from ..kriging.fit import Options, fit_process
 from ..kriging.process import Process
-from ..kriging.sites import Sites
 from ..means import BoundaryMean
 from ..numerics.replicates import take_rows
+from .fit import Options, fit_process
 
 _SAME_VALUE = 1e-6  # Of the outputs' standard deviation.
 _LOG_EVIDENCE = 10.0
@@ -19,34 +19,30 @@ _MATERIAL_SHIFT = 0.1  # Of the outputs' standard deviation.
 
 
 @torch.no_grad()
-def taper(kernel: BoundaryScaleKernel, mean: BoundaryMean, sites: Sites) -> Tensor | None:
-    """Make each limit exact, unless a run without noise lies on its boundary and disagrees.
+def exact_reach(
+    kernel: BoundaryScaleKernel, mean: BoundaryMean, sites: Sites
+) -> tuple[Tensor, Sites]:
+    """A limit is exact, unless a run without noise lies on its boundary and disagrees.
 
     Returns:
-        The sites that then only repeat a limit, and have no variance to be fitted by; or ``None``.
+        The taper's reach. And the sites, less those that only repeat an exact limit, and have no
+        variance to be fitted by.
     """
-    raw = sites.raw.to(kernel.raw_delta)
-    on_boundary = (kernel.distance(raw) == 0) & (sites.known == 0) & (sites.gain == 0)
+    assert kernel.reach is not None
+    on_boundary = kernel.distance(sites.raw.to(kernel.reach)) == 0
+    if not on_boundary.any():
+        return kernel.reach, sites
+    on_boundary = on_boundary & (sites.known == 0) & (sites.gain == 0)
     tolerance = _SAME_VALUE * sites.spread() * sites.scale
     disagrees = (on_boundary & (_gaps(mean, sites).abs() > tolerance)).any(-1, keepdim=True)
-    kernel._taper_to(raw, ~(on_boundary & disagrees).any(-2, keepdim=True))
-    assert kernel.reach is not None
-    implied = (on_boundary & (kernel.reach > 0)).any(-1, keepdim=True)
-    return implied if implied.any() else None
+    reach = kernel.reach * ~(on_boundary & disagrees).any(-2, keepdim=True)
+    implied = (on_boundary & (reach > 0)).any(-1, keepdim=True)
+    return reach, sites._replace(active=sites.active * ~implied)
 
 
 def _gaps(mean: BoundaryMean, sites: Sites) -> Tensor:
     """Each site's output minus each boundary's value there."""
-    values = torch.cat([mean._value(boundary, sites.raw) for boundary in mean.boundaries], dim=-1)
-    return sites.y * sites.scale + sites.offset - values
-
-
-class _ShiftedMean(BoundaryMean):
-    """A boundary mean that learns an offset to each boundary's value."""
-
-    def _value(self, boundary: Boundary, x: Tensor) -> Tensor:
-        k = self.boundaries.index(boundary)
-        return super()._value(boundary, x) + self.raw_shift[..., k, None, None]
+    return sites.y * sites.scale + sites.offset - mean._values(sites.raw)
 
 
 @torch.no_grad()
@@ -57,7 +53,6 @@ def _shifted(process: Process, sites: Sites) -> Process:
     assert isinstance(mean, BoundaryMean)
     nearest = take_rows(_gaps(mean, sites), mean.distance(sites.raw).argmin(-2))
     nearest = nearest.diagonal(dim1=-2, dim2=-1)
-    mean.__class__ = _ShiftedMean
     mean.raw_shift = torch.nn.Parameter(nearest.clone())
     return process
 
@@ -71,16 +66,13 @@ def contradicted(process: Process, loss: Tensor, sites: Sites, options: Options)
     """
     start = _shifted(process, sites)
     result = fit_process(start, sites, options)
-    mean = result.process.mean_module
-    assert isinstance(mean, _ShiftedMean)
     spread = (sites.spread() * sites.scale).reshape(-1, 1)
     better = (loss - result.loss).reshape(-1, 1) > _LOG_EVIDENCE
-    gaps, shifts = (
-        start.get_parameter("mean_module.raw_shift").view_as(mean.raw_shift),
-        mean.raw_shift,
-    )
+    shifts = result.process.get_parameter("mean_module.raw_shift")
+    gaps = start.get_parameter("mean_module.raw_shift").view_as(shifts)
     # A true limit may be approached steeply, or lend its weight's shape to the fit. So only a move
     # that goes most of the way to the nearest run counts.
     toward_the_data = (gaps - shifts).abs() < gaps.abs() / 3
     moved = (better & toward_the_data & (shifts.abs() > _MATERIAL_SHIFT * spread)).any(0)
-    return [boundary for boundary, flag in zip(mean.boundaries, moved, strict=True) if flag]
+    assert isinstance(process.mean_module, BoundaryMean)
+    return [b for b, flag in zip(process.mean_module.boundaries, moved, strict=True) if flag]

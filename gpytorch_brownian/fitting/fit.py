@@ -1,5 +1,6 @@
 """Fit a process: screen many starts, then run L-BFGS-B from the best, all as one batch."""
 
+import warnings
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from copy import deepcopy
@@ -8,18 +9,21 @@ from typing import NamedTuple
 
 import numpy as np
 import torch
+from botorch.exceptions import ModelFittingError, OptimizationWarning
 from botorch.optim.batched_lbfgs_b import fmin_l_bfgs_b_batched
 from threadpoolctl import ThreadpoolController
 from torch import Tensor
 
 from ..common.batching import rebatch, slots
 from ..common.progress import Progress
+from ..data.noise import noise_level
+from ..data.sites import Sites
+from ..kriging.process import Process
+from ..kriging.solver import AmplitudeMode, Problem, Solver
+from ..kriging.trend import Trend
 from ..means import BoundaryMean
 from .objective import NUMERICAL_ERRORS, Evaluator, is_trusted
-from .process import AmplitudeMode, Problem, Process, noise_level
 from .search_space import Block, SearchSpace, blocks
-from .sites import Sites
-from .trend import Trend
 
 _CANDIDATES_PER_START = 6
 _SUBSAMPLE = 160  # Larger designs are searched on this many sites, and then refined.
@@ -30,6 +34,7 @@ _FAILED = 1e6
 class Options(NamedTuple):
     """How hard to search. ``starts`` are tried besides the current parameters."""
 
+    solver: Solver
     num_starts: int
     max_iter: int
     seed: int
@@ -53,6 +58,22 @@ class Result(NamedTuple):
         for target, source in zip(slots(process), slots(self.process), strict=True):
             if target.tensor.requires_grad:
                 target.tensor.data.copy_(source.tensor.view_as(target.tensor))
+
+
+def report_failures(failed: Tensor, error: Exception | None) -> None:
+    """Raise if no member of the batch could be fitted, and warn if only some could."""
+    reason = f"The last error was: {error!r}" if error else "The likelihood was never finite."
+    if failed.all():
+        raise ModelFittingError(
+            f"Every start failed, and the model is unchanged. {reason}"
+        ) from error
+    if failed.any():
+        warnings.warn(
+            f"Every start failed for the batch members {failed.nonzero().tolist()}, which keep "
+            f"their starting parameters. {reason}",
+            OptimizationWarning,
+            stacklevel=5,
+        )
 
 
 def fit_process(process: Process, sites: Sites, options: Options) -> Result:
@@ -86,7 +107,9 @@ def fit_process(process: Process, sites: Sites, options: Options) -> Result:
             solved.redundant = members.new_ones(1).bool()
 
     def problem(size: int) -> Problem:
-        return process.problem(sites if size >= sites.size else sites.subsample(size))
+        return options.solver.problem(
+            process, sites if size >= sites.size else sites.subsample(size)
+        )
 
     sizes = _stages(process, sites, options)
     stage = problem(sizes[0])
@@ -142,9 +165,9 @@ def _relative_amplitude(process: Process, problem: Problem, options: Options) ->
     """Where the relative amplitude starts: at the model's own for a warm start, else at 1."""
     if options.num_starts == 1:
         with suppress(*NUMERICAL_ERRORS):
-            typical = process.typical_variance(problem)
+            typical = problem.typical_variance(process)
             return (process.covariance().amplitude(typical) * typical).reshape(-1, 1)
-    return problem.spread.square().reshape(-1, 1)
+    return problem.sites.spread().square().reshape(-1, 1)
 
 
 def _stages(process: Process, sites: Sites, options: Options) -> list[int]:

@@ -7,13 +7,13 @@ from typing import Any, Literal
 import torch
 from torch import Tensor
 
+from ..common.inputs import Runs, Table, as_runs, as_table, as_tensor
+from ..common.progress import Progress
+from ..data.noise import noise_level
+from ..models.base import SurrogateModel
+from ..models.kriging import KrigingGP
+from ..numerics.safe import positive_or_one, solve_dtype
 from .acquisition import CRITERIA, Criterion, next_point, space_filling
-from .common.inputs import Runs, Table, as_runs, as_table, as_tensor
-from .common.progress import Progress
-from .kriging.process import noise_level
-from .models.base import SurrogateModel
-from .models.kriging import KrigingGP
-from .numerics.safe import positive_or_one, solve_dtype
 
 #: A model class, or any function from ``train_X, train_Y`` to an unfitted model.
 ModelFactory = Callable[[Tensor, Tensor], SurrogateModel]
@@ -94,6 +94,20 @@ class SequentialDesign:
         self._model: SurrogateModel | None = None
         self._fitted_size = self._searched_size = self._sobol_used = self._asked = 0
 
+    def _saved(self) -> tuple[dict[str, Any], dict[str, Any], SurrogateModel | None]:
+        """The constructor's arguments, the other attributes, and the model."""
+        names = "criterion", "num_initial", "maximize", "interval_width", "level", "seed"
+        arguments = {name: getattr(self, name) for name in names}
+        arguments |= {"bounds": self.bounds, "model": self._factory}
+        names = "pending", "failed", "stop_reason", "_dtype", "_runs"  # type: ignore[assignment]
+        counts = "_fitted_size", "_searched_size", "_sobol_used", "_asked"
+        return arguments, {name: getattr(self, name) for name in names + counts}, self._model
+
+    def _restore(self, load_model: Callable[[Callable], SurrogateModel | None]) -> None:
+        """The factory supplies whatever code of the user's the model needs."""
+        self._runs = Runs(*self._runs)
+        self._model = load_model(lambda: self._factory(self.X, self.Y)._settings())
+
     @property
     def X(self) -> Tensor:
         """The inputs of all finished runs: ``n x d``."""
@@ -144,8 +158,7 @@ class SequentialDesign:
         model = self.model
         if len(pending):
             with torch.no_grad():
-                believed = model.posterior(pending).mean
-            model = model._imagine(Runs(pending, believed, model._typical_variances(pending)))
+                model = model._believing(pending, lambda gaussian: gaussian.mean, None)
         repeats = noise_level(model.likelihood) is not None or model.train_Yvar is not None
         self._asked += 1
         known, seed = torch.cat([self.X, pending]), self.seed + self._asked
@@ -189,7 +202,7 @@ class SequentialDesign:
 
     def _meets_rule(self, runs: Runs) -> bool:
         assert self._model is not None and self.interval_width is not None
-        _, low, high = self._model._interval(runs.X, self.level, True)
+        _, low, high = self._model._solved().interval(runs.X, self.level, True)
         return bool(
             ((low <= runs.Y) & (high >= runs.Y) & (high - low <= self.interval_width)).all()
         )

@@ -1,4 +1,4 @@
-"""The data as the solver sees it. Every tensor is ``batch x rows x columns``; batches broadcast."""
+"""Runs as the solver sees them. Every tensor is ``batch x rows x columns``; batches broadcast."""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -18,6 +18,9 @@ class Points(NamedTuple):
 
     def map(self, fn: Callable[[Tensor], Tensor]) -> "Points":
         return Points(fn(self.x), fn(self.raw))
+
+    def split(self, size: int) -> list["Points"]:
+        return list(map(Points, self.x.split(size, dim=-2), self.raw.split(size, dim=-2)))
 
 
 class Sites(NamedTuple):

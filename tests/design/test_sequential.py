@@ -9,7 +9,7 @@ from botorch.models import SingleTaskGP
 
 import gpytorch_brownian as gb
 from benchmarks.boundary import PLATINUM_LIMITS, stationary
-from gpytorch_brownian.acquisition import space_filling
+from gpytorch_brownian.design.acquisition import space_filling
 from gpytorch_brownian.test_functions import PlatinumPlate
 from tests.support import MODELS, close, data, line, surface, tensor, uniform
 

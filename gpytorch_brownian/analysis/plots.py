@@ -7,9 +7,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .common.inputs import Table, as_table
-from .models.base import SurrogateModel
-from .models.posterior import half_width
+from ..common.inputs import Table, as_table
+from ..models.base import SurrogateModel
+from ..models.posterior import half_width
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -100,7 +100,7 @@ def plot_slice(
     on_line &= (x >= points[0, dim]) & (x <= points[-1, dim])
     points = torch.cat([points, model.train_X[on_line]])
     points = points[points[:, dim].argsort()]
-    mean, low, high = model._interval(points, level, observation_noise)
+    mean, low, high = model._solved().interval(points, level, observation_noise)
     ax, line = _axes(ax), _array(points[:, dim])
     (drawn,) = ax.plot(line, _array(mean), label="prediction")
     ax.fill_between(

@@ -10,17 +10,16 @@ import torch
 from botorch.exceptions import ModelFittingError
 from torch import Tensor
 
-from .common.devices import on_device
-from .common.inputs import Runs, Table, as_runs
-from .common.progress import Progress
-from .kernels import GIBFKernel
-from .kriging.fit import Options, fit_process
-from .kriging.predictor import KrigingPredictor
-from .models.design import are_replicates
-from .models.kriging import KrigingGP, report_failures
-from .models.modules import batched
-from .models.stochastic import StochasticKrigingGP
-from .numerics.hull import inside_hull
+from ..common.devices import on_device
+from ..common.inputs import Runs, Table, as_runs
+from ..common.progress import Progress
+from ..data.noise import are_replicates
+from ..fitting.fit import Options, fit_process, report_failures
+from ..kernels import GIBFKernel
+from ..models.kriging import KrigingGP
+from ..models.modules import batched
+from ..models.stochastic import StochasticKrigingGP
+from ..numerics.hull import inside_hull
 
 Order = tuple[int, ...]
 
@@ -87,7 +86,7 @@ def select_order(
         raise ValueError("orders must not be empty, and num_folds and holdout must be 1 or more.")
     dim = runs.X.shape[-1]
     first = _model(runs, (orders[0],) * dim, model_kwargs).fit(seed=seed, progress=False)
-    x = first._design().sites.x
+    x = first._first().sites.x
     inner = _inner_sites(x, holdout)
     if method == "monte_carlo" and (holdout > len(inner) or holdout > len(x) - 2):
         raise ValueError(f"holdout={holdout} is too many for {len(x)} sites. Use method='loo'.")
@@ -154,20 +153,22 @@ def _by_importance(model: KrigingGP) -> list[int]:
 
 
 def _loo_error(model: KrigingGP, inner: Tensor) -> float:
-    predictor, design = model._solved()
-    errors = (design.sites.y - predictor.loo().mean) * design.sites.scale
+    predictor = model._solved().predictor
+    errors = (predictor.sites.y - predictor.loo().mean) * predictor.sites.scale
     return errors[inner].square().mean().item()
 
 
 def _refit_error(model: KrigingGP, held_out: Tensor, seed: int) -> float:
     """All folds are fitted as one batch, each warm-started from the fit to all the data."""
-    sites, count = model._design().sites, len(held_out)
+    sites, count = model._first().sites, len(held_out)
     active = sites.active.expand(count, -1, -1).scatter(1, held_out.unsqueeze(-1), 0.0)
     sites = sites._replace(active=active)
     process = batched(model._processes()[0], torch.Size([count]), sites.y)
-    result = fit_process(process, sites, Options(1, 200, seed, Progress("", show=False)))
+    result = fit_process(
+        process, sites, Options(model._solver, 1, 200, seed, Progress("", show=False))
+    )
     report_failures(result.failed, result.error)
     with torch.no_grad():
         points = sites.points.map(lambda tensor: tensor[held_out])
-        mean = KrigingPredictor(result.process, sites).predict(points, False).mean
+        mean = model._solver.predictor(result.process, sites).predict(points, False).mean
     return ((mean - sites.y[held_out]) * sites.scale).square().mean().item()

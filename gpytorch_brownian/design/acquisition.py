@@ -12,9 +12,9 @@ from botorch.generation.gen import gen_candidates_scipy
 from botorch.posteriors import TransformedPosterior
 from torch import Tensor
 
-from .common.devices import on_device
-from .common.sobol import sobol
-from .numerics.safe import positive_or_one, safe_log
+from ..common.devices import on_device
+from ..common.sobol import sobol
+from ..numerics.safe import positive_or_one, safe_log
 
 Criterion = Literal["variance", "integrated_variance", "expected_improvement"]
 CRITERIA = ("variance", "integrated_variance", "expected_improvement")

@@ -28,13 +28,16 @@ class Saturate(OutcomeTransform):
             raise ValueError(f"rate must be positive and finite, got {rate}.")
         self.rate = float(rate)
 
+    def _check(self, Y: Tensor, name: str) -> None:
+        largest = -0.6 * math.log(torch.finfo(Y.dtype).eps) / self.rate
+        rule = f"below {largest:g}, or Saturate(rate={self.rate:g}) rounds it to infinity"
+        require((largest > Y) | Y.isinf(), Y, name, rule)
+
     def forward(
         self, Y: Tensor, Yvar: Tensor | None = None, X: Tensor | None = None
     ) -> tuple[Tensor, Tensor | None]:
         if self.training:
-            largest = -0.6 * math.log(torch.finfo(Y.dtype).eps) / self.rate
-            rule = f"below {largest:g}, or Saturate(rate={self.rate:g}) rounds it to infinity"
-            require((largest > Y) | Y.isinf(), Y, "train_Y", rule)
+            self._check(Y, "train_Y")
         slope = self.rate * (-self.rate * Y).exp()
         return -(-self.rate * Y).expm1(), None if Yvar is None else Yvar * slope.square()
 

@@ -1,8 +1,4 @@
-"""The coordinates in which the optimiser moves the parameters, with their ranges and starts.
-
-A coordinate ``u`` gives the value ``shift + factor * exp(u)``, or ``shift + factor * u``. The
-factor carries the parameter's natural unit, so nothing here depends on the units of the data.
-"""
+"""The coordinates in which the optimiser moves all the parameters of a process."""
 
 import math
 from collections.abc import Callable, Iterator
@@ -15,48 +11,21 @@ from gpytorch.kernels import Kernel
 from torch import Tensor
 
 from ..common.batching import Slot, slots
-from ..kernels import (
-    BIPEXPKernel,
-    BoundaryScaleKernel,
-    FBFKernel,
-    GIBFKernel,
-    PowerExponentialKernel,
-)
-from ..kernels.intrinsic import IntrinsicKernel
-from ..means import BoundaryMean
+from ..common.parameters import ParameterModule
+from ..common.search import Context, Search, lengthscales, normal, pooled_lengthscales
+from ..data.sites import Sites
+from ..kriging.covariance import inputs_seen
+from ..kriging.process import Process
 from ..numerics.safe import column_ranges, positive_or_one
-from . import priors
-from .covariance import inputs_seen
-from .process import Process
-from .sites import Sites
-
-_NU_MARGIN = 1e-6
-_FAR = 1e4
 
 
-@dataclass
-class Block:
-    """One parameter. Tensors broadcast to ``members x entries``."""
+@dataclass(kw_only=True)
+class Block(Search):
+    """One parameter with its search."""
 
     slot: Slot
-    factor: Tensor | float = 1.0
-    shift: Tensor | float = 0.0
-    log: bool = True
-    #: The range of the coordinate, before the parameter's constraint narrows it.
-    limits: tuple[float, float] = (-12.0, 12.0)
-    #: Starts lie within ``together`` of ``centre``, and each entry within ``apart`` of that.
-    #: Without a centre they lie about the current value.
-    centre: Tensor | float | None = 0.0
-    together: float = 1.0
-    apart: float = 0.0
     #: The value to start from, if not the parameter's own.
     start: Tensor | None = None
-    #: Entries that keep their value, because another parameter does the same job.
-    redundant: Tensor | None = None
-    #: Whether the loss flattens toward the lower limit, so that the optimiser stops short of it.
-    snaps: bool = False
-    #: The default prior: coordinates to a negative log density.
-    penalty: Callable[[Tensor], Tensor] | None = None
 
     @property
     def constraint(self) -> Interval | None:
@@ -92,55 +61,9 @@ class Block:
         return low + inward[0], high - inward[1]
 
 
-def _lengthscale(slot: Slot, x: Tensor, prior: Callable[[Tensor], Tensor]) -> Block:
-    span = column_ranges(x)[1].reshape(-1, x.shape[-1])
-    factor = span if slot.event_shape.numel() == x.shape[-1] else span.mean(-1, keepdim=True)
-    # Distances grow like the square root of the dimension.
-    centre = math.log(0.5 * math.sqrt(x.shape[-1]))
-    # For a fractional Brownian field, a common factor is the same thing as the amplitude.
-    together = 0.0 if isinstance(slot.owner, FBFKernel) else 2.3
-    return Block(
-        slot,
-        factor,
-        limits=(-math.log(_FAR), math.log(_FAR)),
-        centre=centre,
-        together=together,
-        apart=0.7,
-        penalty=lambda u: prior(u - centre),
-    )
-
-
-def _theta(slot: Slot, x: Tensor, has_amplitude: bool) -> Block:
-    kernel = slot.owner
-    assert isinstance(kernel, GIBFKernel)
-    span = column_ranges(x)[1].reshape(-1, x.shape[-1])
-    span = span if len(kernel.order) == x.shape[-1] else span.mean(-1, keepdim=True)
-    layout = priors.ThetaLayout(kernel, x)
-    factor = span[:, layout.inputs] ** -layout.powers
-    first = layout.powers == 0 if kernel.generalized else torch.ones_like(layout.powers).bool()
-    return Block(
-        slot,
-        factor,
-        limits=(-20.0, 25.0),
-        centre=layout.centre,
-        together=3.0,
-        apart=1.0,
-        redundant=first if has_amplitude else None,
-        penalty=layout.penalty if kernel.generalized else None,
-    )
-
-
-def _below_two(slot: Slot) -> Block:
-    """An exponent: near 2, the likelihood varies with the logarithm of the gap."""
-    if slot.name == "raw_p":
-        return Block(slot, -1.0, 2.0, limits=(math.log(1e-4), 0.69), centre=-2.0, together=3.0)
-    limits = (math.log(_NU_MARGIN), 0.69)
-    return Block(slot, -1.0, 2 + _NU_MARGIN, limits=limits, centre=-8.0, together=10.0, snaps=True)
-
-
-def _unknown(slot: Slot, unit: Tensor | float) -> Block:
-    """A parameter of another package: logarithmic if it is positive, about its current value."""
-    block = Block(slot, centre=None)
+def _unknown(slot: Slot, unit: Tensor | float) -> Search:
+    """A parameter that declares nothing: logarithmic if it is positive, about its current value."""
+    block = Block(slot=slot, centre=None)
     value = block.value().detach()
     if (block.allowed()[0] >= 0).all():
         block.factor = positive_or_one(value)
@@ -161,47 +84,31 @@ def blocks(process: Process, sites: Sites) -> Iterator[Block]:
     seen = {kernel: inputs for kernel, inputs, _ in inputs_seen(process.covar_module, x)}
     outer = process.covar_module
     has_amplitude = process.covariance().has_amplitude and outer.raw_outputscale.requires_grad
-    has_limits = any(isinstance(kernel, BoundaryScaleKernel) for kernel in seen)
+    firm = [kernel._lengthscale_prior for kernel in seen if hasattr(kernel, "_lengthscale_prior")]
     in_likelihood = set(process.likelihood.modules()) if process.likelihood else set()
     for slot in slots(process):
-        owner, name = slot.owner, slot.name
+        owner, name = slot.owner, slot.name.removeprefix("raw_")
         if not slot.tensor.requires_grad:
             continue
-        if name == "raw_lengthscale" and owner in seen:
-            prior = priors.boundary_lengthscales if has_limits else priors.lengthscales
-            block = _lengthscale(slot, seen[owner], prior)
-        elif name == "raw_theta" and isinstance(owner, GIBFKernel):
-            block = _theta(slot, seen[owner], has_amplitude)
-        elif (
-            name == "raw_p"
-            and isinstance(owner, IntrinsicKernel)
-            or name == "raw_nu"
-            and isinstance(owner, BIPEXPKernel | PowerExponentialKernel)
-        ):
-            block = _below_two(slot)
-        elif name == "raw_outputscale":
-            block = Block(slot, spread.square(), limits=(-25.0, 25.0), together=1.5)
+        context = Context(seen.get(owner, x), has_amplitude, (*firm, pooled_lengthscales)[0])
+        if isinstance(owner, ParameterModule) and (declared := owner._search(name, context)):
+            search = declared
+        elif name == "lengthscale" and owner in seen:
+            search = lengthscales(slot.event_shape.numel(), context)
+        elif name == "outputscale":
+            search = Search(spread.square(), limits=(-25.0, 25.0), together=1.5)
         elif owner in in_likelihood:
             gain = positive_or_one(flat(sites.average(sites.gain)).squeeze(-1))
-            block = Block(slot, spread.square() / gain, limits=(-25.0, 3.0), centre=-4.0)
-            block.together, block.penalty = 3.5, priors.noise
-        elif name == "raw_delta" and isinstance(owner, BoundaryScaleKernel):
-            block = Block(
-                slot, limits=(-16.0, 5.0), centre=-3.0, together=2.0, penalty=priors.delta
-            )
-        elif name == "raw_eta" and isinstance(owner, BoundaryScaleKernel):
-            block = Block(slot, penalty=priors.near_one)
-        elif name == "raw_alpha" and isinstance(owner, BoundaryMean):
-            block = Block(
-                slot, limits=(-20.0, 20.0), centre=None, together=2.0, penalty=priors.near_one
-            )
+            search = Search(spread.square() / gain, limits=(-25.0, 3.0), centre=-4.0, together=3.5)
+            search.penalty = lambda u: normal((u + 4) / 3)
         elif isinstance(owner, Kernel):
-            block = _unknown(slot, 1.0)
+            search = _unknown(slot, 1.0)
         else:
             unit = spread * flat(sites.scale).squeeze(-1)
             if name == "weights" and slot.event_shape.numel() == sites.raw.shape[-1]:
                 unit = unit / flat(column_ranges(sites.raw)[1]).squeeze(-2)
-            block = _unknown(slot, unit)
+            search = _unknown(slot, unit)
+        block = search if isinstance(search, Block) else Block(slot=slot, **vars(search))
         if process.objective != "map" or _has_prior(slot):
             block.penalty = None
         yield block

@@ -1,0 +1,1 @@
+"""Validate, explain and plot a model."""

@@ -1,0 +1,1 @@
+"""Find parameters: starts, coordinates and the optimiser."""

@@ -1,0 +1,93 @@
+"""The exact solver, and its likelihood."""
+
+import math
+from collections.abc import Callable
+from copy import copy
+from typing import Self
+
+import torch
+from torch import Tensor
+
+from ..data.noise import noise_level
+from ..data.sites import Sites
+from ..means import BoundaryMean
+from .covariance import Pairs
+from .predictor import KrigingPredictor
+from .process import Process
+from .solver import AmplitudeMode, Loss, Solver
+from .system import KrigingSystem, LikelihoodTerms
+from .trend import Trend
+
+_SMALLEST_DEVIATION = 1e-10  # Of the data's spread, for outputs that lie exactly on the trend.
+
+
+class ExactProblem:
+    """A :class:`Problem` that factorises the covariance of all its sites."""
+
+    def __init__(self, process: Process, sites: Sites) -> None:
+        trend = Trend(process.trend, sites)
+        self.sites, self.frame, self.rank, self.mask = sites, trend.frame, trend.rank, sites.mask
+        self.size, self.spread = sites.active.sum(-2, keepdim=True), sites.spread()
+        self.pairs = process.covariance(for_loss=True).pairs(sites.x)
+        self.cost = sites.size**2 * (sites.x.shape[-1] + 4)
+
+    def map(self, fn: Callable[[Tensor], Tensor]) -> Self:
+        new = copy(self)
+        vars(new).update({k: fn(v) for k, v in vars(self).items() if isinstance(v, Tensor)})
+        new.sites = Sites._make(map(fn, self.sites))
+        new.pairs = self.pairs and Pairs(self.pairs.triangle, fn(self.pairs.features))
+        return new
+
+    def typical_variance(self, process: Process) -> Tensor:
+        covariance = process.covariance(for_loss=True)
+        gram = covariance.gram(self.sites.x, self.pairs)
+        return _typical_variance(gram, covariance.magnitude(gram, True), process.has_constant)
+
+    def loss(self, process: Process, mode: AmplitudeMode = "given", constant: bool = False) -> Loss:
+        sites, frame, dof = self.sites, self.frame, self.size - self.rank
+        covariance = process.covariance(for_loss=True)
+        gram = covariance.gram(sites.x, self.pairs)
+        magnitude = covariance.magnitude(gram, frame.shape[-1] > 0)
+        noise = sites.noise(noise_level(process.likelihood))
+        if mode != "profiled":
+            amplitude = covariance.amplitude(gram)
+            if mode == "relative":
+                amplitude = amplitude / _typical_variance(gram, magnitude, process.has_constant)
+            noise = noise / amplitude
+
+        def system(frame: Tensor) -> KrigingSystem:
+            return KrigingSystem(gram, noise, magnitude, frame, self.mask)
+
+        best = None
+        if constant:
+            assert isinstance(process.mean_module, BoundaryMean)
+            known, weight = (part.unsqueeze(-1) for part in process.mean_module._parts(sites.raw))
+            y, weight = sites.y - (known - sites.offset) / sites.scale, weight / sites.scale
+            with torch.no_grad():
+                both = system(frame).whiten(torch.cat(torch.broadcast_tensors(y, weight), -1).mT)
+                products = both @ both[..., 1:, :].mT
+                best = (products[..., :1, :] / products[..., 1:, :]).nan_to_num(0.0)
+            y = y - best * weight
+        else:
+            y = sites.y - process.prior_mean(sites.points, sites)
+        if process.objective == "ml" and frame.shape[-1]:
+            # The best coefficients need no gradient: the loss is flat in them.
+            with torch.no_grad():
+                flat = system(frame)
+                fitted = frame @ (frame.mT @ (y - flat.matrix @ flat.finish(flat.whiten(y.mT)).mT))
+            y, frame, dof = y - fitted, frame[..., :0], self.size
+        log_det, misfit = LikelihoodTerms.apply(gram, y, noise, magnitude, frame, self.mask, dof)
+        if mode == "profiled":
+            floor = (_SMALLEST_DEVIATION * self.spread).square()
+            amplitude = torch.maximum(misfit.detach() / dof, floor)
+        value = (log_det + misfit / amplitude + dof * (amplitude * (2 * math.pi)).log()) / 2
+        return Loss(value, amplitude, best)
+
+
+def _typical_variance(gram: Tensor, magnitude: Tensor, centred: bool) -> Tensor:
+    variance = gram.diagonal(dim1=-2, dim2=-1).mean(-1)[..., None, None]
+    variance = variance - gram.mean((-2, -1), keepdim=True) if centred else variance
+    return variance + 1e-12 * magnitude.mean(-2, keepdim=True)
+
+
+EXACT = Solver(ExactProblem, KrigingPredictor)

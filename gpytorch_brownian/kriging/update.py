@@ -1,0 +1,59 @@
+"""Condition a Gaussian posterior on later sites, whatever it was made from."""
+
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from ..common.inputs import join_rows
+from ..data.sites import Points, Sites
+from .solver import Moments, Predictor
+from .system import KrigingSystem
+
+
+class UpdatedPredictor(Predictor):
+    """The Gaussian update of ``base``.
+
+    Args:
+        base: A predictor on the first sites.
+        later: The other sites.
+        whole: Solves all the sites alike, as leaving one out needs.
+    """
+
+    def __init__(self, base: Predictor, later: Sites, whole: Callable[[], Predictor]) -> None:
+        self.base, self.later, self._whole = base, later, whole
+        self.sites, self.level, self.nugget = base.sites.extend(later), base.level, base.nugget
+        mean, covariance = base.predict(later.points, True)
+        # The covariance is a difference, whose rounding goes with the prior's, as the nugget does.
+        size = covariance.diagonal(dim1=-2, dim2=-1).unsqueeze(-1).detach() + 1e12 * base.nugget
+        noise, no_trend = later.noise(base.level), covariance[..., :0]
+        self.system = KrigingSystem(covariance, noise, size, no_trend, later.mask)
+        self._surprise = self.system.whiten((later.y - mean).mT).mT
+
+    def _prior(self, points: Points) -> tuple[Tensor, Tensor, Tensor]:
+        """The moments before the update, and the whitened covariances with the later sites."""
+        m = points.x.shape[-2]
+        mean, both = self.base.predict(Points(*map(join_rows, points, self.later.points)), True)
+        return mean[..., :m, :], both[..., :m, :m], self.system.whiten(both[..., :m, m:])
+
+    def _blocks(self, points: Points) -> list[Points]:
+        return points.split(max(64, self.later.size))
+
+    def predict(self, points: Points, joint: bool) -> Moments:
+        if not joint and len(blocks := self._blocks(points)) > 1:
+            parts = zip(*(self.predict(block, False) for block in blocks), strict=True)
+            return Moments(*(torch.cat(part, dim=-2) for part in parts))
+        mean, covariance, whitened = self._prior(points)
+        covariance = covariance - whitened @ whitened.mT
+        variance = covariance.diagonal(dim1=-2, dim2=-1)
+        lift = (-variance).clamp_min(0)
+        spread = covariance + lift.diag_embed() if joint else (variance + lift).unsqueeze(-1)
+        return Moments(mean + whitened @ self._surprise, spread)
+
+    def weights(self, points: Points) -> Tensor:
+        gain = self.system.finish(torch.cat([self._prior(b)[2] for b in self._blocks(points)], -2))
+        first = self.base.weights(points) - gain @ self.base.weights(self.later.points)
+        return join_rows(first.mT, gain.mT).mT
+
+    def loo(self) -> Moments:
+        return self._whole().loo()

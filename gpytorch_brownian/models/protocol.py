@@ -1,0 +1,76 @@
+"""Translate the calls that GPyTorch and BoTorch make in their own terms."""
+
+from collections.abc import Callable
+from typing import Any
+
+from botorch.exceptions import UnsupportedError
+from gpytorch.mlls import ExactMarginalLogLikelihood, MarginalLogLikelihood
+from torch import Tensor
+
+from ..data.sites import Points
+
+
+def fit_for_botorch(
+    model: Any,
+    mll: MarginalLogLikelihood,
+    closure: Callable | None = None,
+    optimizer: Callable | None = None,
+    closure_kwargs: dict[str, Any] | None = None,
+    optimizer_kwargs: dict[str, Any] | None = None,
+    **kwargs: Any,
+) -> MarginalLogLikelihood:
+    if type(mll) is not ExactMarginalLogLikelihood:
+        raise UnsupportedError(
+            f"{type(model).__name__} cannot be fitted by {type(mll).__name__}. Use "
+            "ExactMarginalLogLikelihood, and the model's own objective argument."
+        )
+    settings = dict(optimizer_kwargs or {})
+    if optimizer is not None:
+        model._absorb()
+        optimizer(mll.train(), closure=closure, **settings)
+        model._after_optimizer()
+        return mll.eval()
+    options = dict(settings.pop("options", None) or {})
+    arguments = {
+        k: kwargs[k] for k in ("num_starts", "max_iter", "seed", "progress") if k in kwargs
+    }
+    if "maxiter" in options:
+        arguments["max_iter"] = options.pop("maxiter")
+    if closure is not None or closure_kwargs or settings or options:
+        raise UnsupportedError(
+            "The model's own fit takes no closure, and of optimizer_kwargs only "
+            "options={'maxiter': ...}. Pass optimizer= as well to use one of BoTorch's."
+        )
+    model.fit(**arguments)
+    return mll.eval()
+
+
+def condition_on_targets(model: Any, inputs: Tensor, targets: Tensor, noise: Tensor | None) -> Any:
+    if model.num_outputs > 1:
+        raise UnsupportedError("ModelListGP can only condition members with one output each.")
+    if inputs.dim() == 2 and targets.shape[:-1] == (1,):  # Standardize added this dimension.
+        targets = targets[0]
+    Y, Yvar = targets.unsqueeze(-1), None if noise is None else noise.unsqueeze(-1)
+    if hasattr(model, "outcome_transform"):
+        if model._data.first.X.dim() > 2:
+            raise UnsupportedError(
+                "ModelListGP mixes up the batches of scaled outputs. Condition each member."
+            )
+        Y, Yvar = model.outcome_transform.untransform(Y, Yvar, X=model.transform_inputs(inputs))
+    return model.condition_on_observations(inputs, Y, Yvar)
+
+
+def points_of(model: Any, x: Tensor) -> Points:
+    """Points from inputs that are laid out and transformed like ``train_inputs``."""
+    x = x.unsqueeze(-1) if x.dim() == 1 else x
+    x = x[(None,) * (len(model._parameter_batch) + 2 - x.dim())]
+    other = x
+    if hasattr(model, "input_transform"):
+        move = (
+            model.input_transform.preprocess_transform
+            if model.training
+            else model.input_transform.untransform
+        )
+        other = move(x) if model.num_outputs == 1 else move(x.movedim(-3, 0)).movedim(0, -3)
+    points = Points(other, x) if model.training else Points(x, other)
+    return points.map(lambda tensor: tensor.to(model._scaling().dtype))

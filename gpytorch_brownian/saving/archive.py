@@ -1,0 +1,79 @@
+"""The container: a zip archive of one JSON document, and a ``.npy`` file for each tensor in it."""
+
+import io
+import json
+import math
+import os
+import uuid
+import zipfile
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+
+from . import format_1
+
+_FORMAT = "gpytorch_brownian"
+_VERSION = 2
+
+
+def write(contents: dict[str, Any], path: str | os.PathLike[str]) -> None:
+    """The file appears whole or not at all."""
+
+    def plain(value: Any) -> Any:
+        if isinstance(value, dict):
+            return {key: plain(item) for key, item in value.items()}
+        if isinstance(value, list):
+            return [plain(item) for item in value]
+        if torch.is_tensor(value):
+            with archive.open(name := f"{len(archive.filelist)}.npy", "w", force_zip64=True) as out:
+                np.save(out, value.numpy(), allow_pickle=False)
+            return {"$tensor": name}
+        return value if not isinstance(value, float) or math.isfinite(value) else {"$": str(value)}
+
+    path = Path(os.path.realpath(path))
+    temporary = path.with_name(f".{path.name}.{uuid.uuid4().hex}.tmp")
+    try:
+        with temporary.open("xb") as file:
+            with zipfile.ZipFile(file, "w") as archive:
+                document = plain({"format": _FORMAT, "version": _VERSION, **contents})
+                archive.writestr("contents.json", json.dumps(document))
+            file.flush()
+            os.fsync(file.fileno())
+        os.replace(temporary, path)
+    finally:
+        temporary.unlink(missing_ok=True)
+
+
+def read(path: str | os.PathLike[str]) -> dict[str, Any]:
+    def rich(entry: dict[str, Any]) -> Any:
+        if "$tensor" in entry:
+            stream = io.BytesIO(archive.read(entry["$tensor"]))
+            return torch.from_numpy(np.load(stream, allow_pickle=False))
+        return float(entry["$"]) if "$" in entry else entry
+
+    foreign = f"{path} is not a model saved by gpytorch_brownian"
+    with open(path, "rb") as file:
+        try:
+            archive = zipfile.ZipFile(file)
+            damaged = archive.testzip()
+        except Exception:
+            raise ValueError(f"{foreign}, or it is cut off or damaged.") from None
+        if damaged is not None:
+            raise ValueError(f"{path} is damaged: the checksum of {damaged} is wrong.")
+        try:
+            if "contents.json" in archive.namelist():
+                contents = json.loads(archive.read("contents.json"), object_hook=rich)
+            else:
+                contents = format_1.read(archive)
+        except Exception:
+            raise ValueError(f"{foreign}. Nothing in it was run.") from None
+    if not isinstance(contents, dict) or contents.get("format") != _FORMAT:
+        raise ValueError(f"{foreign}.")
+    if contents.get("version") not in range(1, _VERSION + 1):
+        raise ValueError(
+            f"{path} has format version {contents.get('version')}, which is newer than this "
+            f"release reads ({_VERSION}). Upgrade gpytorch_brownian."
+        )
+    return contents

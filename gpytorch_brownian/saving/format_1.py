@@ -1,0 +1,51 @@
+"""Read format 1, a ``torch.save`` archive of a constructor's arguments, and state it as format 2.
+
+``torch.load`` is not used: its ``weights_only`` has had holes in releases that we accept.
+"""
+
+import io
+import pickle
+import zipfile
+from typing import Any
+
+import numpy as np
+import torch
+
+_STORAGES = {"Double": "<f8", "Float": "<f4", "Half": "<f2", "Long": "<i8", "Bool": "?"}
+
+
+def read(archive: zipfile.ZipFile) -> Any:
+    (name,) = (name for name in archive.namelist() if name.endswith("/data.pkl"))
+
+    def tensor(storage: torch.Tensor, offset: int, size: Any, stride: Any, *_: Any) -> torch.Tensor:
+        return storage.as_strided(size, stride, offset).clone()
+
+    known: dict[str, Any] = {f"torch.{kind}Storage": code for kind, code in _STORAGES.items()}
+    known |= {"torch._utils._rebuild_tensor_v2": tensor, "collections.OrderedDict": dict}
+
+    class Reader(pickle.Unpickler):
+        """It can make tensors and plain data, and can reach nothing else."""
+
+        def find_class(self, module: str, name: str) -> Any:
+            return known[f"{module}.{name}"]
+
+        def persistent_load(self, key: Any) -> torch.Tensor:
+            data = archive.read(f"{name.removesuffix('.pkl')}/{key[2]}")
+            return torch.from_numpy(np.frombuffer(data, key[1]).copy())
+
+    return Reader(io.BytesIO(archive.read(name))).load()
+
+
+def upgrade(contents: dict[str, Any]) -> dict[str, Any]:
+    """What the constructor would have guessed is read off the state."""
+    state, settings = contents["state"], dict(contents["arguments"])
+    replicated = "likelihood.raw_fallback_noise" in state
+    settings = {"likelihood": None, "method": "smoothed" if replicated else None} | settings
+    if contents["model"] == "BoundaryGP":
+        bounds = state.get("covar_module.base_kernel.base_bounds")
+        settings |= {"input_transform": None, "base_bounds": bounds}
+    if settings.pop("rho", None):
+        nugget = {"perturbation": settings["perturbation"]}
+        settings["likelihood"] = {"class": "RobustNuggetLikelihood", "arguments": nugget}
+    model = {name: contents[name] for name in ("runs", "foreign", "state", "fixed")}
+    return {"model": model | {"class": contents["model"], "arguments": settings}, "holder": None}
