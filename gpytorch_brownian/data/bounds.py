@@ -1,0 +1,102 @@
+"""Read a box: a ``2 x d`` table, or ranges by name."""
+
+import warnings
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ..common.inputs import Table, as_table, as_tensor
+
+_BY_NAME = "a mapping such as {'speed': (0, 1), 'load': (10, 20)}"
+
+
+def read_bounds(
+    bounds: Table | Mapping, names: Sequence | None = None, like: Tensor | None = None
+) -> tuple[Tensor, tuple | None]:
+    """The ``2 x d`` lower and upper bounds, and the inputs' names if they have any.
+
+    Args:
+        bounds: A ``2 x d`` table, or a mapping from names to ``(low, high)`` pairs.
+        names: The order in which to put a mapping, or the columns of a data frame.
+        like: ``2 x d`` bounds for the ``names`` that are left out. The result has their type.
+    """
+    names = None if names is None else tuple(names)
+    ranges = _ranges(bounds, names)
+    if ranges is None:
+        box = as_table(bounds, "bounds", like)
+    else:
+        names = tuple(ranges) if names is None else names
+        box = _in_order(ranges, names, like)
+    if box.dim() != 2 or len(box) != 2 or not box.numel() or (box[0] > box[1]).any():
+        paired = ranges is None and box.shape[1:] == (2,) and (box[:, 0] <= box[:, 1]).all()
+        hint = f" Transpose (low, high) pairs, or give {_BY_NAME}." if paired else ""
+        raise ValueError(f"bounds must be 2 x d, lower then upper, got {box.tolist()}.{hint}")
+    for expected in (names, None if like is None else like[0]):
+        if expected is not None and box.shape[1] != len(expected):
+            raise ValueError(f"bounds must cover {len(expected)} inputs, got {box.tolist()}.")
+    if ranges is None and _looks_like_pairs(bounds, box):
+        first, second = box.T.tolist()
+        warnings.warn(
+            f"bounds is a row of lower bounds and a row of upper ones, so the inputs range over "
+            f"{first} and {second}. If you meant (low, high) pairs, give {_BY_NAME}. If not, a "
+            "tensor avoids this warning.",
+            stacklevel=3,
+        )
+    return box.detach(), names
+
+
+def _ranges(bounds: Any, names: tuple | None) -> dict[Any, Any] | None:
+    """Each input's pair by name, or ``None`` for a table that goes by position."""
+    if isinstance(bounds, Mapping):
+        if names is not None and (unknown := [name for name in bounds if name not in names]):
+            raise ValueError(f"bounds names {unknown[0]!r}, but the inputs are {list(names)}.")
+        return dict(bounds)
+    columns = list(getattr(bounds, "columns", ()))
+    if not any(isinstance(column, str) for column in columns):
+        return None
+    if len(set(columns)) < len(columns):
+        raise ValueError(f"bounds must not repeat a name, got {columns}.")
+    if names is not None and set(columns).isdisjoint(names):
+        warnings.warn(
+            f"bounds has the columns {columns}, not {list(names)}, so they go by position.",
+            stacklevel=4,
+        )
+        return None
+    return {name: bounds[name] for name in columns if names is None or name in names}
+
+
+def _in_order(ranges: dict[Any, Any], names: tuple, like: Tensor | None) -> Tensor:
+    pairs = []
+    for k, name in enumerate(names):
+        if name not in ranges:
+            if like is None:
+                raise ValueError(f"bounds has no range for {name!r}.")
+            pairs.append(like[:, k])
+            continue
+        pair = as_tensor(ranges[name], f"bounds[{name!r}]", like)
+        if pair.shape != (2,) or not pair.isfinite().all() or pair[0] > pair[1]:
+            raise ValueError(
+                f"bounds[{name!r}] must be a finite pair (low, high), got {pair.tolist()}."
+            )
+        pairs.append(pair)
+    if not pairs:
+        raise ValueError("bounds names no input.")
+    return torch.stack(pairs, -1)
+
+
+def _looks_like_pairs(given: Any, box: Tensor) -> bool:
+    """Whether a 2 x 2 table, which can be read both ways, was likelier meant as two pairs.
+
+    The numbers alone seldom tell: the transpose of a plausible box is often another. So a tensor
+    is taken as BoTorch's, and tuples as SciPy's pairs. Other tables are suspect if they leave an
+    input no room, or if their rows differ by an order of magnitude, as two inputs' units do.
+    """
+    if box.shape != (2, 2) or not (box[:, 0] < box[:, 1]).all():
+        return False
+    fixed = box[0] == box[1]
+    if torch.is_tensor(given):
+        return bool(fixed.all())
+    tuples = isinstance(given, list | tuple) and all(isinstance(row, tuple) for row in given)
+    return tuples or bool(fixed.any() or box[1, 0] >= 10 * box[0].abs().max())
