@@ -1,17 +1,13 @@
-"""Fit a process: screen many starts, then run L-BFGS-B from the best, all as one batch."""
+"""Fit a process: screen many starts, then run L-BFGS from the best, all as one batch."""
 
 import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
 from copy import deepcopy
-from functools import cache
 from typing import NamedTuple
 
-import numpy as np
 import torch
 from botorch.exceptions import ModelFittingError, OptimizationWarning
-from botorch.optim.batched_lbfgs_b import fmin_l_bfgs_b_batched
-from threadpoolctl import ThreadpoolController
 from torch import Tensor
 
 from ..common.batching import rebatch, slots
@@ -22,13 +18,16 @@ from ..kriging.process import Process
 from ..kriging.solver import AmplitudeMode, Problem, Solver
 from ..kriging.trend import Trend
 from ..means import BoundaryMean
+from .lbfgs import minimize
 from .objective import NUMERICAL_ERRORS, Evaluator, is_trusted
 from .search_space import Block, SearchSpace, blocks
+
+#: The steps by which one call of :func:`fit_process` advances its progress bar.
+PROGRESS_STEPS = 100
 
 _CANDIDATES_PER_START = 6
 _SUBSAMPLE = 160  # Larger designs are searched on this many sites, and then refined.
 _LARGE = 400
-_FAILED = 1e6
 
 
 class Options(NamedTuple):
@@ -93,6 +92,7 @@ def fit_process(process: Process, sites: Sites, options: Options) -> Result:
     found = list(blocks(process, sites))
     members = torch.arange(count, device=sites.y.device)
     if not found:
+        options.progress.advance(PROGRESS_STEPS)
         return Result(process, sites.y.new_zeros(batch), None)
 
     mode = _amplitude_mode(process, sites)
@@ -119,9 +119,12 @@ def fit_process(process: Process, sites: Sites, options: Options) -> Result:
     space = SearchSpace(found)
     evaluator = _evaluator(process, space, mode, constant is not None, stage)
     position = _starts(evaluator, stage, options)
-    for size in sizes:
-        stage = stage if size == sizes[0] else problem(size)
-        position, loss = _descend(evaluator, stage, position, options, size < sites.size)
+    for k, size in enumerate(sizes):
+        stage = problem(size) if k else stage
+        # Where a step is dear, or only leads to a larger stage, a tenth of a nat is close enough.
+        tolerance = 5e-5 if size < sites.size or size > _LARGE else 1e-8
+        report = _reporter(options.progress, sizes, k)
+        position, loss = _descend(evaluator, stage, position, tolerance, options.max_iter, report)
         loss, best = loss.min(0)
         position = position[best, members].unsqueeze(0)
 
@@ -213,47 +216,31 @@ def _starts(evaluator: Evaluator, problem: Problem, options: Options) -> Tensor:
     return torch.cat([starts, candidates[best, members]])
 
 
-@cache
-def _scipy_threads() -> ThreadpoolController:
-    """SciPy's own BLAS. Left alone, its idle threads compete with torch's on every iteration."""
-    pools = ThreadpoolController()
-    return pools.select(filepath=[p["filepath"] for p in pools.info() if "scipy" in p["filepath"]])
+def _reporter(progress: Progress, sizes: list[int], stage: int) -> Callable[[float], None]:
+    """Advances the bar by a share of one stage. Each stage counts in proportion to its size."""
+    done, last = (PROGRESS_STEPS * sum(sizes[:k]) // sum(sizes) for k in (stage, stage + 1))
+    origin, steps = progress.done, last - done
+    return lambda share: progress.advance(origin + int(share * steps) - progress.done)
 
 
 def _descend(
-    evaluator: Evaluator, problem: Problem, starts: Tensor, options: Options, rough: bool
+    evaluator: Evaluator,
+    problem: Problem,
+    starts: Tensor,
+    tolerance: float,
+    max_iter: int,
+    report: Callable[[float], None],
 ) -> tuple[Tensor, Tensor]:
     """The best position that each start reaches, and its loss."""
     members = torch.arange(starts.shape[1], device=starts.device).repeat(len(starts))
-    best = starts.flatten(0, 1).cpu().numpy().astype(np.float64)
-    lowest = np.full(len(best), np.inf)
     # Per site, so that the first step and the tolerances do not depend on the design's size.
-    per_site = 1 / problem.size.expand(starts.shape[1], 1, 1).flatten()[members].cpu().numpy()
+    sizes = problem.size.expand(starts.shape[1], 1, 1)[members, 0]
 
-    def loss(x: np.ndarray, batch_indices: list[int]) -> tuple[np.ndarray, np.ndarray]:
-        rows = np.asarray(batch_indices)
-        result = evaluator(problem, starts.new_tensor(x), members[members.new_tensor(rows)])
-        values, grads = (tensor.cpu().numpy().astype(np.float64) for tensor in result)
-        better = values < lowest[rows]
-        lowest[rows[better]], best[rows[better]] = values[better], x[better]
-        options.progress.advance()
-        fallback = np.minimum(lowest[rows] * per_site[rows] + 10, _FAILED)
-        values = np.where(np.isfinite(values), values * per_site[rows], fallback)
-        return values, grads * per_site[rows, None]
+    def loss(position: Tensor, rows: Tensor) -> tuple[Tensor, Tensor]:
+        values, gradients = evaluator(problem, position, members.index_select(0, rows))
+        size = sizes.index_select(0, rows)
+        return values / size.view(-1), gradients / size
 
-    # Where a step is dear, or only leads to a larger stage, a tenth of a nat is close enough.
-    rough = rough or problem.sites.size > _LARGE
-    with _scipy_threads().limit(limits=1):
-        fmin_l_bfgs_b_batched(
-            loss,
-            best.copy(),
-            bounds=list(zip(*(end.tolist() for end in evaluator.space.box), strict=True)),
-            maxcor=30,
-            factr=None,
-            ftol=5e-5 if rough else 1e-8,
-            pgtol=1e-5,
-            maxiter=options.max_iter,
-            maxls=8,
-            pass_batch_indices=True,
-        )
-    return starts.new_tensor(best).view_as(starts), starts.new_tensor(lowest).view(starts.shape[:2])
+    box = evaluator.space.box
+    best, lowest = minimize(loss, starts.flatten(0, 1), box, tolerance, max_iter, report)
+    return best.view_as(starts), (lowest * sizes.view(-1)).view(starts.shape[:2])

@@ -1,0 +1,145 @@
+"""L-BFGS within a box, for many independent problems at once.
+
+Each iteration evaluates one trial point for every row that is still going. A row either accepts its
+point or shortens its step, so none waits for another's line search. The state stays on the device:
+the host only reads which rows go on, and whether a step runs into a new bound.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+_MEMORY = 30
+_SUFFICIENT = 1e-4  # The share of the decrease that the slope promises, which a step must achieve.
+_FLAT = 1e-5  # A projected gradient that counts as zero.
+_GROWTH = 4.0
+
+
+class _State(NamedTuple):
+    """The rows still going. Vectors are ``rows x 1 x entries``, and numbers ``rows x 1 x 1``."""
+
+    rows: Tensor
+    x: Tensor
+    value: Tensor
+    gradient: Tensor
+    pairs: Tensor  #: The latest steps, each beside its change of gradient. Unused ones are zero.
+    scale: Tensor  #: The inverse curvature in the directions that the pairs do not cover.
+    length: Tensor  #: Of the next step, as a multiple of the quasi-Newton one.
+    left: Tensor  #: How many more steps may be accepted.
+
+
+def minimize(
+    loss: Callable[[Tensor, Tensor], tuple[Tensor, Tensor]],
+    starts: Tensor,
+    box: tuple[Tensor, Tensor],
+    tolerance: float,
+    max_iter: int,
+    report: Callable[[float], None] = lambda share: None,
+) -> tuple[Tensor, Tensor]:
+    """The position that each of the ``rows x entries`` starts reaches, and its loss.
+
+    Args:
+        loss: From positions, and the indices of their rows, to losses and finite gradients. An
+            infinite loss makes a row back off, or stay where it is if that is its start.
+        starts: Positions within the box.
+        box: The lowest and the highest value of each entry.
+        tolerance: A row stops when a step gains less than this, times its loss if that is above 1.
+        max_iter: The most steps that a row accepts.
+        report: Is told, in each iteration, the share of the rows that have stopped.
+    """
+    (count, size), movable = starts.shape, (box[0] < box[1]).to(starts)
+
+    def evaluate(x: Tensor, rows: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        value, gradient = loss(x.squeeze(1), rows)
+        return x, value.view(-1, 1, 1), (gradient * movable).unsqueeze(1)
+
+    rows, one = torch.arange(count, device=starts.device), starts.new_ones(count, 1, 1)
+    pairs = starts.new_zeros(count, _MEMORY, 2 * size)
+    state = _State(rows, *evaluate(starts.unsqueeze(1), rows), pairs, one, one, max_iter * one)
+    best, lowest = state.x.clone(), state.value.clone()
+    identity = torch.eye(size, dtype=starts.dtype, device=starts.device)
+    going = lowest.isfinite() & _slopes(state, box)
+    while True:
+        index = going.view(-1).nonzero()
+        report(1 - len(index) / count)
+        if len(index) < len(state.rows):
+            best[state.rows], lowest[state.rows] = state.x, state.value
+            if not len(index):
+                return best.squeeze(1), lowest.view(-1)
+            state = _State._make(part.index_select(0, index[:, 0]) for part in state)
+        trial = state.x.lerp(_target(state, box, identity), state.length).clamp_(*box)
+        state, going = _advance(state, *evaluate(trial, state.rows), tolerance)
+        going = going & _slopes(state, box)
+
+
+def _slopes(state: _State, box: tuple[Tensor, Tensor]) -> Tensor:
+    """Whether the loss falls in some direction that the box allows."""
+    step = (state.x - state.gradient).clamp_(*box).sub_(state.x)
+    return step.abs_().amax(-1, keepdim=True) > _FLAT
+
+
+def _inverse_hessian(pairs: Tensor, scale: Tensor, identity: Tensor) -> Tensor:
+    """The compact form of Byrd, Nocedal and Schnabel (1994), multiplied out."""
+    steps, changes = pairs.chunk(2, dim=-1)
+    products = steps.bmm(changes.mT)
+    curvatures = products.diagonal(dim1=-2, dim2=-1)
+    curvatures.masked_fill_(curvatures == 0, 1.0)
+    solved = torch.linalg.solve_triangular(products, steps, upper=True)
+    rest = torch.baddbmm(identity, changes.mT, solved, alpha=-1)
+    return (rest * scale).mT.bmm(rest).baddbmm_(solved.mT, solved * curvatures.unsqueeze(-1))
+
+
+@torch.inference_mode()
+def _target(state: _State, box: tuple[Tensor, Tensor], identity: Tensor) -> Tensor:
+    """The minimum of the quadratic model, with the entries that run into a bound held there.
+
+    A gradient step shows the first of those entries, and the model's own step the others. Should
+    holding them lead uphill, the gradient step is taken instead.
+    """
+    x, gradient = state.x, state.gradient
+    inverse = _inverse_hessian(state.pairs, state.scale, identity)
+    newton = torch.baddbmm(x, gradient, inverse, alpha=-1)
+    free = torch.addcmul(x, state.scale, gradient, value=-1)
+    target = downhill = free.clamp(*box)
+    held = target != free
+    for last in (False, True):
+        root = torch.linalg.cholesky_ex(inverse.where(held & held.mT, identity)).L
+        forces = (target - newton).mul_(held)
+        for factor, upper in ((root.mT, True), (root, False)):
+            forces = torch.linalg.solve_triangular(factor, forces, upper=upper, left=False)
+        free = target.where(held, torch.baddbmm(newton, forces, inverse))
+        target = free.clamp(*box)
+        if last or torch.equal(target, free):
+            break
+        held |= target != free
+    return target.where((target - x).bmm(gradient.mT) < 0, downhill)
+
+
+@torch.inference_mode()
+def _advance(
+    state: _State, trial: Tensor, value: Tensor, gradient: Tensor, tolerance: float
+) -> tuple[_State, Tensor]:
+    """The state after a trial, and whether each row should go on."""
+    step, change = trial - state.x, gradient - state.gradient
+    promised, curvature = step.bmm(state.gradient.mT).abs_(), step.bmm(change.mT)
+    gain = state.value - value
+    accepted = gain > _SUFFICIENT * promised
+    learns = accepted & (curvature > 1e-8 * promised)
+    pairs = torch.cat([state.pairs[:, 1:], torch.cat([step, change], dim=-1)], dim=1)
+    # The minimum of the parabola through what is known. An infinite loss gives 0.
+    shorter = (promised / (promised - gain)).mul_(0.5).nan_to_num_(0.0).clamp_(0.1, 0.5)
+    length = state.length * shorter.masked_fill_(accepted, _GROWTH)
+    new = _State(
+        state.rows,
+        trial.where(accepted, state.x),
+        value.where(accepted, state.value),
+        gradient.where(accepted, state.gradient),
+        pairs.where(learns, state.pairs),
+        (curvature / change.bmm(change.mT)).where(learns, state.scale),
+        length.clamp_max(1.0).where(learns, length),
+        state.left - accepted.to(value),
+    )
+    least = state.value.abs().clamp_min_(1.0).mul_(tolerance)
+    return new, (gain.where(accepted, promised) > least) & (new.left > 0)
