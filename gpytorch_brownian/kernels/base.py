@@ -1,7 +1,9 @@
 """The base classes of this package's kernels."""
 
+import sys
 from abc import abstractmethod
 from copy import deepcopy
+from importlib import import_module
 from typing import Any, Self
 
 import torch
@@ -19,8 +21,20 @@ def kernel_arguments(kernel: Kernel, *names: str) -> dict[str, Any]:
     return found if kernel.ard_num_dims is None else found | {"ard_num_dims": kernel.ard_num_dims}
 
 
+def _meet_botorch() -> None:
+    """Register the kernels' random features with BoTorch, but only once the user has imported it.
+
+    A kernel gets into a BoTorch model by being built, converted or unpickled, so each calls this.
+    """
+    if "botorch" in sys.modules:
+        import_module("..models", __package__)
+
+
 class BaseKernel(ParameterModule, Kernel):
-    """A kernel with exact starting values, whose batches index without harm to ``active_dims``."""
+    """A kernel with exact starting values, whose batches index without harm to ``active_dims``.
+
+    For sample paths, a subclass defines ``_random_features(box, count)``: see :mod:`.features`.
+    """
 
     _batched_buffers: tuple[str, ...] = ()
 
@@ -38,6 +52,15 @@ class BaseKernel(ParameterModule, Kernel):
         super().__init__(**kwargs)
         if lengthscale is not None:
             self._set_lengthscale(lengthscale)
+        _meet_botorch()
+
+    def _apply(self, *args: Any, **kwargs: Any) -> Self:
+        _meet_botorch()
+        return super()._apply(*args, **kwargs)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        _meet_botorch()
+        super().__setstate__(state)
 
     @property
     def is_stationary(self) -> bool:

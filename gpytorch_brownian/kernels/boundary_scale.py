@@ -19,7 +19,9 @@ from ..common.inputs import Table, as_table, as_tensor
 from ..common.parameters import Value, parameter
 from ..common.search import Context, Search, normal
 from ..numerics.safe import positive_or_one, safe_power
+from ..numerics.spectra import Features
 from .base import BaseKernel
+from .features import random_features
 
 
 def _taper(t: Tensor) -> Tensor:
@@ -170,3 +172,15 @@ class BoundaryScaleKernel(BaseKernel):
         first, second = first[..., :fields], second[..., :fields]
         base = to_dense(self.base_kernel(z1, z2, diag=diag))
         return base * ((first * second).sum(-1) if diag else first @ second.mT)
+
+    def _random_features(self, box: Tensor, count: int) -> Features:
+        if self.base_bounds is not None:
+            box = torch.stack([torch.zeros_like(box[0]), torch.ones_like(box[0])])
+        base, fields = random_features(self.base_kernel, box, count), 1 + self._slack
+
+        def features(x: Tensor) -> Tensor:
+            scales = self._scales(x)
+            scales = torch.nn.functional.pad(scales, (0, fields - scales.shape[-1]))
+            return (scales.unsqueeze(-1) * base(self._base_inputs(x)).unsqueeze(-2)).flatten(-2)
+
+        return features

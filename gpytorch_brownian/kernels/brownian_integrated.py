@@ -16,6 +16,7 @@ from ..numerics.quadrature import (
     PowerExponentialField,
     variogram_by_quadrature,
 )
+from ..numerics.spectra import log_spectrum
 from ..numerics.table import ATLAS_P_RANGE, build_table, table_from_atlas, variogram_by_lookup
 from .intrinsic import IntrinsicKernel
 
@@ -70,6 +71,9 @@ class BrownianIntegratedKernel(IntrinsicKernel):
             return variogram_by_quadrature(self._field, h2, p, nu, dim)
         make_table = table_from_atlas if self._atlas_applies else build_table
         return variogram_by_lookup(make_table(self._field, p, nu, dim), h2, p)
+
+    def _log_filter(self, dim: int) -> Tensor:
+        return log_spectrum(self._field, self.nu, dim)
 
 
 def _choose_table(kernel: BrownianIntegratedKernel, *_: Any) -> None:

@@ -33,3 +33,6 @@ class FBFKernel(IntrinsicKernel):
 
     def _variogram(self, h2: Tensor, dim: int) -> Tensor:
         return safe_power(h2, self.p / 2)
+
+    def _log_filter(self, dim: int) -> float:
+        return 0.0

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Sequence
 from functools import reduce
+from itertools import combinations_with_replacement
 from numbers import Integral
 from typing import Any, Literal
 
@@ -10,9 +11,11 @@ import torch
 from gpytorch.constraints import Interval, Positive
 from gpytorch.priors import NormalPrior, Prior
 from torch import Tensor
+from torch.nn.functional import one_hot
 
 from ..common.parameters import DROP_IN_PRIOR, Value, parameter
 from ..common.search import Context, Penalty, Search, normal
+from ..numerics.spectra import PER_INPUT, Features, Product, draw_frequencies, joined, power_law
 from .base import PairwiseKernel
 
 _TREND_DEGREES = {"constant": 0, "linear": 1, "quadratic": 2}
@@ -33,6 +36,33 @@ def _integrated_brownian(a: Tensor, b: Tensor, order: int) -> Tensor:
         if k < order:
             total, power = total * gap, power * nearer
     return total * power * nearer
+
+
+def _input_features(theta: Tensor, order: int, size: Tensor, count: int) -> Features:
+    """Of one input, measured from its origin: the monomials, and then the integrated motion.
+
+    Brownian motion is a sum of waves. Integrated from 0, each loses its Taylor polynomial.
+    """
+    variances, slope = power_law(size.new_ones(1), 1, 1e-2 / size)
+    frequencies, amplitudes = draw_frequencies(variances, size, count // 2)
+    degrees = torch.arange(order + 20, dtype=size.dtype, device=size.device)
+    factorials = (degrees + 1).lgamma().exp()
+    turns = size.new_tensor([[1, 0], [0, 1], [-1, 0], [0, -1]])[degrees.long() % 4]
+    taylor = (turns.unsqueeze(-1) * frequencies ** degrees[:, None, None]).flatten(-2)
+    scales = (amplitudes / frequencies**order).repeat(2)
+    polynomial, rough = theta[..., None, :-1].sqrt(), theta[..., None, -1:].sqrt()
+
+    def features(x: Tensor) -> Tensor:
+        powers = torch.cat([torch.ones_like(x), x.expand(*x.shape[:-1], order + 19)], -1)
+        powers, phase = powers.cumprod(-1) / factorials, x * frequencies
+        head, tail = powers[..., : order + 1], powers[..., order + 1 :]
+        direct = torch.cat([phase.cos(), phase.sin()], -1) - head @ taylor[: order + 1]
+        slow = (phase.abs() < 1).tile(2)  # There the difference would cancel.
+        waves = torch.where(slow, tail @ taylor[order + 1 :], direct) * scales
+        motion = torch.cat([tail[..., :1] * slope.sqrt(), waves], dim=-1) * rough
+        return joined([head[..., : polynomial.shape[-1]] * polynomial, motion])
+
+    return features
 
 
 def _log_theta(kernel: "GIBFKernel") -> Tensor:
@@ -210,3 +240,31 @@ class GIBFKernel(PairwiseKernel):
                 for k in range(degree + 1)
             ]
         return reduce(torch.add, by_degree)
+
+    def _random_features(self, box: Tensor, count: int) -> Features:
+        dim = box.shape[-1]
+        copies = dim // len(self.order)
+        orders, thetas = self.order * copies, self.theta.split(self._sizes, dim=-1) * copies
+
+        def factor(i: int) -> Features:
+            size = box[1, i : i + 1] - box[0, i : i + 1]
+            own = _input_features(thetas[i], orders[i], size, PER_INPUT * (1 + 3 * (dim == 1)))
+            return lambda x: own((x - self.origin)[..., i : i + 1])
+
+        product = Product([factor(i) for i in range(dim)], box, count)
+        if self.trend is None or not self.generalized:
+            return product
+        # The first features of each factor are its monomials. These products are the trend's.
+        terms = combinations_with_replacement(range(dim + 1), _TREND_DEGREES[self.trend])
+        powers = [[t.count(i) for i in range(dim)] for t in terms]
+        powers = [row for row in powers if all(map(int.__le__, row, orders))]
+        columns = torch.tensor(powers, device=box.device).unbind(-1)
+        units = zip(product.rotations, columns, strict=True)
+        in_features = product.combine([one_hot(c, r.shape[-1]).to(box) for r, c in units])
+
+        def features(x: Tensor) -> Tensor:
+            values = [own(x) for own in product.factors]
+            monomials = reduce(torch.mul, (v[..., c] for v, c in zip(values, columns, strict=True)))
+            return product.combine(values) - monomials @ in_features
+
+        return features

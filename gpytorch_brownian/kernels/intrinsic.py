@@ -13,6 +13,7 @@ from ..common.constraints import ClosedInterval, ends_of
 from ..common.parameters import Value, parameter
 from ..common.search import Context, Search
 from ..numerics.safe import squared_distance
+from ..numerics.spectra import Features, isotropic_waves, joined, power_law
 from .base import PairwiseKernel
 
 
@@ -55,6 +56,10 @@ class IntrinsicKernel(PairwiseKernel):
     @abstractmethod
     def _variogram(self, h2: Tensor, dim: int) -> Tensor:
         """``V`` at squared distances of shape ``... x N``."""
+
+    @abstractmethod
+    def _log_filter(self, dim: int) -> Tensor | float:
+        """The log of the spectrum over that of ``h^p``, on the grid of ``numerics.spectra``."""
 
     def variogram(self, h: Tensor, dim: int = 1) -> Tensor:
         """The variance ``V`` of an increment over distances ``h``, measured in lengthscales.
@@ -114,3 +119,22 @@ class IntrinsicKernel(PairwiseKernel):
             first, second, constant = first[..., None], second[..., None, :], constant[..., None]
             between = between.unflatten(-1, (x1.shape[-2], x2.shape[-2]))
         return (first + second - between) / 2 + constant
+
+    def _random_features(self, box: Tensor, count: int) -> Features:
+        dim, lengthscale = box.shape[-1], self.lengthscale
+        size = ((box[1] - box[0]) / lengthscale).norm(dim=-1)
+        variances, slope = power_law(self.p, dim, 1e-4 / size.clamp_min(1))
+        variances = (variances.log() + self._log_filter(dim)).exp()
+        waves, amplitudes = isotropic_waves(variances, lengthscale, box, count // 2)
+        slope = slope.sqrt().unsqueeze(-1) / lengthscale
+        origin = self.origin.expand(*slope.shape[:-1], dim)
+        level = self._covariance(origin, origin, True).sqrt().unsqueeze(-1)
+
+        def features(x: Tensor) -> Tensor:
+            # In half angles, a slow wave of great amplitude keeps its digits.
+            half = (x - origin) / 2 @ waves
+            sine = half.sin()
+            scaled = sine * (2 * amplitudes)
+            return joined([scaled * sine, scaled * half.cos(), (x - origin) * slope, level])
+
+        return features

@@ -9,7 +9,9 @@ from torch import Tensor
 from ..common.constraints import ClosedInterval, ends_of
 from ..common.parameters import Value, parameter
 from ..common.search import Context, Search, exponent_up_to_two
+from ..numerics.quadrature import PowerExponentialField
 from ..numerics.safe import safe_log
+from ..numerics.spectra import Features, log_spectrum, separable_features
 from .base import PairwiseKernel
 
 
@@ -60,3 +62,7 @@ class PowerExponentialKernel(PairwiseKernel):
         weights = weights.expand(*weights.shape[:-1], features.shape[-2])
         powers = (nu * features).exp()
         return (-weights.to(powers.dtype) @ powers).squeeze(-2).exp()
+
+    def _random_features(self, box: Tensor, count: int) -> Features:
+        spectrum = log_spectrum(PowerExponentialField, self.nu, 1)
+        return separable_features(spectrum, self.lengthscale, box, count)

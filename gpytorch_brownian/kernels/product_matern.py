@@ -5,6 +5,7 @@ from typing import Any
 
 from torch import Tensor
 
+from ..numerics.spectra import Features, log_matern_spectrum, separable_features
 from .base import PairwiseKernel
 
 
@@ -41,3 +42,7 @@ class ProductMaternKernel(PairwiseKernel):
         r = features * (math.sqrt(2 * self.nu) / self.lengthscale.mT)
         rise = r if self.nu == 1.5 else r.addcmul(r, r, value=1 / 3)
         return (rise.log1p() - r).sum(-2).exp()
+
+    def _random_features(self, box: Tensor, count: int) -> Features:
+        spectrum = log_matern_spectrum(self.nu, 1, box)
+        return separable_features(spectrum, self.lengthscale, box, count)

@@ -4,7 +4,8 @@ import torch
 from torch import Tensor
 
 from ..data.sites import Points
-from ..numerics.safe import safe_log
+from ..numerics.safe import positive_or_one, safe_log
+from .paths import Paths, normals
 from .solver import Moments, Predictor
 
 _SHARPNESS = 16.0
@@ -67,6 +68,20 @@ class MixturePredictor(Predictor):
 
     def weights(self, points: Points) -> Tensor:
         return self._average([member.weights(points) for member in self.members])
+
+    def errors(self, shape: torch.Size) -> Paths:
+        draws = [(member.errors(shape), normals(shape, 1, self.factor)) for member in self.members]
+
+        def paths(points: Points) -> Tensor:
+            means = [member.predict(points, False).mean for member in self.members]
+            mean = self._average(means)
+            parts = [
+                (error(points) + (own - mean) * z) * (self.factor / positive_or_one(share)).sqrt()
+                for (error, z), own, share in zip(draws, means, self.shares, strict=True)
+            ]
+            return self._average(parts)
+
+        return paths
 
     def loo(self) -> Moments:
         mean, variance = self._combine([member.loo() for member in self.members], False)

@@ -8,6 +8,7 @@ from torch import Tensor
 from ..data.noise import noise_level
 from ..data.sites import Points, Sites, fold, unfold
 from ..numerics.replicates import group_rows, take_rows
+from .paths import Paths, prior_paths, ripples, unexplained
 from .process import Process
 from .solver import Moments, Predictor
 from .system import KrigingSystem, project
@@ -61,6 +62,11 @@ class KrigingPredictor(Predictor):
             projection.whitened
         )
 
+    def _floor(self, own: Tensor) -> Tensor:
+        """Like the sites, new points get the nugget: it keeps the covariance definite."""
+        typical = self._magnitude.mean(-2, True) * (1.0 if self.trend.frame.shape[-1] else 1e-10)
+        return self.system.relative_nugget * (own + typical)
+
     def _moments(self, points: Points, projection: Projection, joint: bool) -> Moments:
         frame = self.trend.frame
         # The error of the trend's own estimate contributes -(g t' + t g').
@@ -77,10 +83,7 @@ class KrigingPredictor(Predictor):
         else:
             own = self.covariance.diagonal(points.x)
             variance = own - (2 * g * t).sum(-1, True) - whitened.square().sum(-1, True)
-        # Like the sites, new points get the nugget: it keeps the covariance definite.
-        typical = self._magnitude.mean(-2, keepdim=True)
-        floor = self.system.relative_nugget * (own + typical * (1.0 if frame.shape[-1] else 1e-10))
-        lift = floor + (-variance).clamp_min(0)
+        lift = self._floor(own) + (-variance).clamp_min(0)
         spread = spread + torch.diag_embed(lift.squeeze(-1)) if joint else variance + lift
         return Moments(mean, spread * self.amplitude)
 
@@ -89,6 +92,18 @@ class KrigingPredictor(Predictor):
 
     def weights(self, points: Points) -> Tensor:
         return unfold(self._weights(self._project(points)), points.x, self.rank)
+
+    def errors(self, shape: torch.Size) -> Paths:
+        prior = prior_paths(self.process.covar_module, self.sites.x, shape)
+        nugget = self.amplitude * self.system.relative_nugget * self._magnitude
+        error = unexplained(prior, self.weights, self.sites.points, self.noise() + nugget)
+        white = ripples(self.sites.x, shape)
+
+        def paths(points: Points) -> Tensor:
+            floor = self.amplitude * self._floor(self.covariance.diagonal(points.x))
+            return error(points) + floor.sqrt() * white(points)
+
+        return paths
 
     def loo(self) -> Moments:
         sites, precision = self.sites, self.system.precision()

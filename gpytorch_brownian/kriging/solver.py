@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from ..data.sites import Points, Sites, fold, unfold
+from .paths import Paths
 from .process import Process
 
 #: How the amplitude is read: as it stands; as a multiple of the data's own scale; or not at all,
@@ -48,6 +49,16 @@ class Predictor(ABC):
     @abstractmethod
     def loo(self) -> Moments:
         """Each site's observation predicted from the others; the variance includes its noise."""
+
+    def errors(self, shape: torch.Size) -> Paths:
+        """Draw ``batch x count`` functions of zero mean, with the covariance of :meth:`predict`.
+
+        The sites' batch broadcasts to ``batch``. A sample path is the mean plus one of them.
+        """
+        raise NotImplementedError(
+            f"{type(self).__name__} cannot draw sample paths. posterior(X).rsample() samples any "
+            "model at fixed points."
+        )
 
     def in_blocks(self, fn: Callable[[Points], Tensor], points: Points) -> Tensor:
         """Apply a pointwise function to a few points at a time, so that memory stays bounded."""

@@ -7,6 +7,7 @@ from torch import Tensor
 
 from ..common.inputs import join_rows
 from ..data.sites import Points, Sites
+from .paths import Paths, unexplained
 from .solver import Moments, Predictor
 from .system import KrigingSystem
 
@@ -28,6 +29,7 @@ class UpdatedPredictor(Predictor):
         size = covariance.diagonal(dim1=-2, dim2=-1).unsqueeze(-1).detach() + 1e12 * base.nugget
         noise, no_trend = later.noise(base.level), covariance[..., :0]
         self.system = KrigingSystem(covariance, noise, size, no_trend, later.mask)
+        self._noise = noise + self.system.relative_nugget * size
         self._surprise = self.system.whiten((later.y - mean).mT).mT
 
     def _prior(self, points: Points) -> tuple[Tensor, Tensor, Tensor]:
@@ -50,8 +52,15 @@ class UpdatedPredictor(Predictor):
         spread = covariance + lift.diag_embed() if joint else (variance + lift).unsqueeze(-1)
         return Moments(mean + whitened @ self._surprise, spread)
 
+    def _gain(self, points: Points) -> Tensor:
+        """The weights of the later sites."""
+        return self.system.finish(torch.cat([self._prior(b)[2] for b in self._blocks(points)], -2))
+
+    def errors(self, shape: torch.Size) -> Paths:
+        return unexplained(self.base.errors(shape), self._gain, self.later.points, self._noise)
+
     def weights(self, points: Points) -> Tensor:
-        gain = self.system.finish(torch.cat([self._prior(b)[2] for b in self._blocks(points)], -2))
+        gain = self._gain(points)
         first = self.base.weights(points) - gain @ self.base.weights(self.later.points)
         return join_rows(first.mT, gain.mT).mT
 

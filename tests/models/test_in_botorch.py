@@ -16,7 +16,6 @@ from botorch.models import ModelListGP
 from botorch.models.transforms import ChainedOutcomeTransform, Log, Normalize, Standardize
 from botorch.optim import optimize_acqf
 from botorch.sampling import SobolQMCNormalSampler
-from botorch.sampling.pathwise import draw_matheron_paths
 from botorch.utils.datasets import SupervisedDataset
 from gpytorch.kernels import RBFKernel
 from gpytorch.likelihoods import FixedNoiseGaussianLikelihood, GaussianLikelihood
@@ -218,8 +217,6 @@ def test_joint_samples(name, outputs):
     if outputs == 1:
         picks = MaxPosteriorSampling(model)(candidates, num_samples=20)
         assert surface(picks).median() > surface(candidates).quantile(0.8)
-    with pytest.raises(NotImplementedError):
-        draw_matheron_paths(model, torch.Size([2]))
 
 
 @pytest.mark.parametrize(
