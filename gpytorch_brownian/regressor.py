@@ -4,10 +4,13 @@ from collections.abc import Callable
 from typing import Any, Self
 
 import numpy as np
+import torch
+from gpytorch.constraints import Positive
 from gpytorch.likelihoods import GaussianLikelihood
 
 try:
     from sklearn.base import BaseEstimator, RegressorMixin
+    from sklearn.utils import check_random_state
     from sklearn.utils.validation import check_is_fitted, validate_data
 except ImportError as error:
     raise ImportError(
@@ -15,8 +18,9 @@ except ImportError as error:
     ) from error
 
 from .common.devices import on_device
-from .common.inputs import as_runs
+from .data.cells import columns_of
 from .data.noise import are_replicates
+from .data.reader import CatDims, Missing, Training, read_runs
 from .kernels import BIMaternKernel, BIPEXPKernel, FBFKernel, GIBFKernel, PowerExponentialKernel
 from .models.auto import AutoKrigingGP
 from .models.base import SurrogateModel
@@ -32,6 +36,17 @@ _KERNELS: dict[str, Callable[..., Any]] = {
 }
 
 
+def _is_plain(table: Any) -> bool:
+    """Whether it is an array of numbers without names, which scikit-learn's own checks then see."""
+    if np.ma.isMaskedArray(table):
+        return False
+    for name, values, categories in columns_of(table) or ():
+        worded = values.dtype == object and any(isinstance(v, str | None) for v in values)
+        if name or categories or worded or values.dtype.kind in "mMb":
+            return False
+    return True
+
+
 class KrigingRegressor(RegressorMixin, BaseEstimator):
     """Kriging for arrays and data frames. Inputs and outputs need no scaling.
 
@@ -39,13 +54,17 @@ class KrigingRegressor(RegressorMixin, BaseEstimator):
         kernel: ``"auto"`` for :class:`AutoKrigingGP`, or one of ``"fbf"``, ``"bipexp"``,
             ``"bimatern"``, ``"gibf"`` and ``"pexp"``.
         noise: ``None`` interpolates, or estimates the noise from rows that repeat an input.
-            ``"learn"`` estimates one variance, and a number gives it.
+            ``"learn"`` estimates one variance, and a number gives it. For each row's own, see
+            :meth:`fit`.
         trend: ``"constant"``, ``"linear"``, ``"quadratic"`` or ``None``.
         num_starts: The optimiser's starts; by default the model's own number.
         random_state: An integer that chooses those starts. Fits are always reproducible.
+        missing: ``"drop"`` leaves out, with a warning, the rows that have an empty cell.
+        cat_dims: The positions or names of inputs that are categories. Words, and a data frame's
+            categorical columns, need not be listed.
 
     Attributes:
-        model_: The fitted BoTorch model, for ``summary()``, ``loo()``, plots and ``save``.
+        model_: The fitted BoTorch model, for ``summary()``, ``loo()`` and intervals.
     """
 
     def __init__(
@@ -56,12 +75,16 @@ class KrigingRegressor(RegressorMixin, BaseEstimator):
         trend: str | None = "constant",
         num_starts: int | None = None,
         random_state: int | None = None,
+        missing: Missing = "raise",
+        cat_dims: CatDims = None,
     ) -> None:
         self.kernel = kernel
         self.noise = noise
         self.trend = trend
         self.num_starts = num_starts
         self.random_state = random_state
+        self.missing = missing
+        self.cat_dims = cat_dims
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
@@ -78,43 +101,99 @@ class KrigingRegressor(RegressorMixin, BaseEstimator):
         if (model := load_model(dict)) is not None:
             self.model_ = model
 
-    def fit(self, X: Any, y: Any) -> Self:
-        if self.kernel != "auto" and self.kernel not in _KERNELS:
+    def fit(self, X: Any, y: Any, noise: Any = None) -> Self:
+        """Fit to the runs. ``noise`` is each row's variance, and outranks the constructor's.
+
+        Scikit-learn's cross-validation splits it with the rows, if it is in its ``params``.
+        """
+        if not isinstance(self.kernel, str) or self.kernel not in ("auto", *_KERNELS):
             raise ValueError(
                 f"kernel must be 'auto' or one of {list(_KERNELS)}, got {self.kernel!r}."
             )
-        if isinstance(self.noise, str) and self.noise != "learn":
-            raise ValueError(f"noise must be None, 'learn' or a variance, got {self.noise!r}.")
-        X, y = validate_data(
-            self, X, y, dtype=np.float64, multi_output=True, y_numeric=True, ensure_min_samples=2
-        )
+        if noise is None:
+            noise = self.noise
+            if hasattr(noise, "loc") and hasattr(X, "loc") and len(noise) > len(X):
+                noise = noise.loc[X.index]  # X is a fold of the table that the noise is from.
+        if isinstance(noise, str) and noise != "learn":
+            raise ValueError(f"noise must be None, 'learn' or a variance, got {noise!r}.")
+        if _is_plain(X) and (y is None or _is_plain(y)) and self.missing == "raise":
+            X, y = validate_data(
+                self,
+                X,
+                y,
+                dtype=np.float64,
+                multi_output=True,
+                y_numeric=True,
+                ensure_min_samples=2,
+                ensure_all_finite=False,
+            )
+        else:
+            validate_data(self, X, y, skip_check_array=True)
+        learn = isinstance(noise, str)
         with on_device("cpu"):
-            model = self._model(X, y)
+            reading = None, self.missing, self.cat_dims, ("X", "y", "noise")
+            table = read_runs(X, y, None if learn else noise, *reading)
+            model = self._model(table, learn)
         seed = self.random_state
         seed = seed.randint(2**31) if isinstance(seed, np.random.RandomState) else seed or 0
         self.model_ = model.fit(self.num_starts, seed=seed)
-        self._is_vector = y.ndim == 1
+        self._is_vector = np.asarray(y).ndim == 1
         return self
 
-    def _model(self, X: np.ndarray, y: np.ndarray) -> SurrogateModel:
-        learn = isinstance(self.noise, str)
-        runs = as_runs(X, y, None if learn else self.noise, names=("X", "y", "noise"))
-        options: dict[str, Any] = {"trend": self.trend}
-        if learn:
-            options["likelihood"] = GaussianLikelihood()
-        if self.kernel == "auto":
-            return AutoKrigingGP(*runs, **options)
-        cls = StochasticKrigingGP if are_replicates(runs, options.get("likelihood")) else KrigingGP
-        return cls(*runs, covar_module=_KERNELS[self.kernel](ard_num_dims=X.shape[1]), **options)
+    def _model(self, table: Training, learn: bool) -> SurrogateModel:
+        runs, cls = table.runs, AutoKrigingGP
+        options: dict[str, Any] = {"trend": self.trend, "cat_dims": table.inputs.categories}
+        if learn:  # Without GPyTorch's floor, which is far above a simulator's noise.
+            options["likelihood"] = GaussianLikelihood(noise_constraint=Positive())
+        if self.kernel != "auto":
+            replicated = are_replicates(runs, options.get("likelihood"))
+            cls = StochasticKrigingGP if replicated else KrigingGP  # type: ignore[assignment]
+            options["covar_module"] = _KERNELS[self.kernel](ard_num_dims=runs.X.shape[1])
+        model = cls(*runs, **options)
+        model._set_columns(table.inputs, table.outputs)
+        return model
 
-    def predict(self, X: Any, return_std: bool = False, include_noise: bool = False) -> Any:
-        """The predicted means, and with ``return_std`` their standard deviations.
-
-        Those describe the mean response, or with ``include_noise`` one new run.
-        """
+    def _posterior(self, X: Any, include_noise: bool) -> Any:
         check_is_fitted(self, "model_")
-        X = validate_data(self, X, dtype=np.float64, reset=False)
-        posterior = self.model_.posterior(X, observation_noise=include_noise)
-        parts = [t.cpu().numpy() for t in (posterior.mean, posterior.variance.sqrt())]
-        mean, deviation = (part[:, 0] if self._is_vector else part for part in parts)
-        return (mean, deviation) if return_std else mean
+        if _is_plain(X):
+            X = validate_data(self, X, dtype=np.float64, reset=False, ensure_all_finite=False)
+        return self.model_.posterior(X, observation_noise=include_noise)
+
+    def _shaped(self, values: torch.Tensor) -> np.ndarray:
+        """With the outputs last, or without them if ``y`` was a vector."""
+        return (values[..., 0] if self._is_vector else values).detach().cpu().numpy()
+
+    def _covariances(self, posterior: Any) -> torch.Tensor:
+        """``n x n x m``."""
+        n, m = posterior.mean.shape
+        blocks = posterior.distribution.covariance_matrix.view(m, n, m, n)
+        return blocks.diagonal(dim1=0, dim2=2)
+
+    def predict(
+        self,
+        X: Any,
+        return_std: bool = False,
+        include_noise: bool = False,
+        return_cov: bool = False,
+    ) -> Any:
+        """The predicted means, and their standard deviations or their covariance if asked for.
+
+        Those describe the mean response, or with ``include_noise`` new runs.
+        """
+        if return_std and return_cov:
+            raise RuntimeError("Ask for at most one of return_std and return_cov.")
+        posterior = self._posterior(X, include_noise)
+        if not (return_std or return_cov):
+            return self._shaped(posterior.mean)
+        spread = posterior.variance.sqrt() if return_std else self._covariances(posterior)
+        return self._shaped(posterior.mean), self._shaped(spread)
+
+    def sample_y(
+        self, X: Any, n_samples: int = 1, random_state: Any = 0, include_noise: bool = False
+    ) -> np.ndarray:
+        """Joint draws at the rows of ``X``: ``n x n_samples``, or ``n x m x n_samples``."""
+        posterior = self._posterior(X, include_noise)
+        shape = n_samples, *posterior.base_sample_shape
+        normals = posterior.mean.new_tensor(check_random_state(random_state).standard_normal(shape))
+        draws = posterior.rsample_from_base_samples(torch.Size([n_samples]), normals)
+        return np.moveaxis(self._shaped(draws), 0, -1)

@@ -1,7 +1,8 @@
 import numpy as np
 import pandas as pd
 import pytest
-from sklearn.model_selection import GridSearchCV, cross_val_score
+from sklearn.gaussian_process.kernels import RBF
+from sklearn.model_selection import GridSearchCV, cross_val_predict, cross_val_score
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 from sklearn.utils.estimator_checks import parametrize_with_checks
@@ -41,10 +42,40 @@ def test_pipelines_and_searches():
     )
 
 
-def test_columns_in_another_order_are_refused():
-    X, y = frame(10)
-    with pytest.raises(ValueError, match="feature names"):
-        gb.KrigingRegressor("fbf").fit(X, y).predict(X[["load", "speed"]])
+@pytest.mark.parametrize("outputs", [1, 2])
+def test_covariances_and_draws(outputs):
+    (X, y), new = frame(12), frame()[0][20:24]
+    y = y if outputs == 1 else pd.DataFrame({"wear": y, "heat": 10 * y**2})
+    model = gb.KrigingRegressor("fbf").fit(X, y)
+    mean, covariance = model.predict(new, return_cov=True)
+    close(np.diagonal(covariance).T, model.predict(new, True)[1] ** 2, 1e-9)
+    draws = model.sample_y(new, 4000)
+    assert draws.shape == (*mean.shape, 4000) and (draws == model.sample_y(new, 4000)).all()
+    close(draws.mean(-1), mean, 0.02)
+    close(np.cov(draws.reshape(4, -1, 4000)[:, -1]), covariance.reshape(4, 4, -1)[..., -1], 0.1)
+
+
+def test_categories_and_each_rows_noise_go_through_cross_validation():
+    X, y = frame(45)
+    X["alloy"], variances = ["a", "b", "c"] * 15, pd.Series([9.0, 1e-4, 1e-4, 1e-4, 1e-4] * 9)
+    truth = y + (X["alloy"] == "b")
+    y, model = truth + variances**0.5 * noise(45).numpy(), gb.KrigingRegressor("bipexp")
+    found = cross_val_predict(model, X, y, cv=3, params={"noise": variances})
+    assert np.corrcoef(found, truth)[0, 1] > 0.95
+    close(cross_val_predict(model.set_params(noise=variances), X, y, cv=3), found, 0.0)
+
+
+def test_learned_noise_has_no_floor():
+    X, Y = data(60, 1)
+    model = gb.KrigingRegressor("bipexp", noise="learn").fit(
+        X, (3 * X[:, 0]).sin() + 3e-4 * noise(60)
+    )
+    assert model.model_.summary()["parameters"]["noise"] == pytest.approx(9e-8, rel=0.6)
+
+
+def test_a_kernel_of_scikit_learns():
+    with pytest.raises(ValueError, match="one of.*bipexp"):
+        gb.KrigingRegressor(RBF()).fit(*frame(8))
 
 
 @pytest.mark.parametrize("option, times", [(0.01, 1), ("learn", 1), (None, 3)])

@@ -11,9 +11,10 @@ from botorch.exceptions import ModelFittingError
 from torch import Tensor
 
 from ..common.devices import on_device
-from ..common.inputs import Runs, Table, as_runs
+from ..common.inputs import Runs, Table
 from ..common.progress import Progress
 from ..data.noise import are_replicates
+from ..data.reader import read_runs
 from ..fitting.fit import Options, fit_process, report_failures
 from ..kernels import GIBFKernel
 from ..models.kriging import KrigingGP
@@ -74,7 +75,11 @@ def select_order(
         progress: Whether to show progress. By default, for long searches on a terminal.
         **model_kwargs: Passed to the model, such as ``trend`` or ``likelihood``.
     """
-    runs = as_runs(train_X, train_Y, train_Yvar)
+    reading = {
+        name: model_kwargs.pop(name) for name in ("missing", "cat_dims") if name in model_kwargs
+    }
+    table = read_runs(train_X, train_Y, train_Yvar, **reading)
+    runs, model_kwargs["cat_dims"] = table.runs, table.inputs.categories
     if runs.X.dim() > 2 or runs.Y.shape[-1] > 1:
         raise ValueError(
             f"select_order takes one data set and one output; train_Y is {tuple(runs.Y.shape)}."
@@ -124,6 +129,7 @@ def select_order(
                 consider((*best[1][:i], m, *best[1][i + 1 :]))
         for m in orders[1:]:
             consider((m,) * dim)
+    best[0]._set_columns(table.inputs, table.outputs)
     return OrderSelection(best[1], errors, best[0])
 
 
@@ -147,7 +153,9 @@ def _inner_sites(x: Tensor, holdout: int) -> Tensor:
 def _by_importance(model: KrigingGP) -> list[int]:
     """The inputs, by how much the prediction changes when each is moved to its mean."""
     X = model.train_X[:256]
-    moved = torch.where(torch.eye(X.shape[-1], device=X.device).bool().unsqueeze(-2), X.mean(0), X)
+    centre = X.mean(0)
+    centre[model._inputs.categories] = X[0, model._inputs.categories]
+    moved = torch.where(torch.eye(X.shape[-1], device=X.device).bool().unsqueeze(-2), centre, X)
     change = model.posterior(moved).mean - model.posterior(X).mean
     return change.square().mean((-2, -1)).argsort(stable=True).tolist()
 

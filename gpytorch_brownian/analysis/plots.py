@@ -1,6 +1,7 @@
 """Plots of a fitted model. Each draws on the axes given, or on new ones, and returns them."""
 
-from collections.abc import Callable, Sequence
+import textwrap
+from collections.abc import Callable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -8,8 +9,11 @@ import torch
 from torch import Tensor
 
 from ..common.inputs import Table, as_table
+from ..data.columns import Column
 from ..models.base import SurrogateModel
 from ..models.posterior import half_width
+from .sensitivity import box_of, main_effect, sensitivity
+from .subject import model_of
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -17,181 +21,236 @@ if TYPE_CHECKING:
 _LINE_POINTS = 400
 _GRID_POINTS = 80
 
+#: A column's position or name.
+Key = int | str
 
-def _axes(ax: "Axes | None") -> "Axes":
+
+def _axes(ax: Any, **layout: Any) -> Any:
     if ax is not None:
         return ax
     try:
         from matplotlib import pyplot
     except ImportError as error:
         raise ImportError("Plots need matplotlib: pip install matplotlib") from error
-    return pyplot.subplots(layout="constrained")[1]
+    return pyplot.subplots(layout="constrained", **layout)[1]
 
 
 def _array(tensor: Tensor) -> np.ndarray:
     return tensor.detach().cpu().numpy()
 
 
-def _one_output(model: SurrogateModel, output: int) -> Any:
-    if not isinstance(model, SurrogateModel):
-        raise TypeError(
-            f"Plots take one of this package's models, got {type(model).__name__}. "
-            "A KrigingRegressor keeps its own as .model_."
-        )
-    if model.batch_shape:
-        raise ValueError(
-            f"Plots show one data set, but the model has batch shape {tuple(model.batch_shape)}."
-        )
-    return model if model.num_outputs == 1 and output == 0 else model.subset_output([output])
+def _one_output(subject: Any, output: Key) -> tuple[Any, str]:
+    model = model_of(subject, "A plot", single=True)
+    model._warn_unless_fitted(stacklevel=5)
+    index = model._outputs.index(output, "output")
+    return model.subset_output([index]), model._outputs.labels("output")[index]
+
+
+def _discrete(column: Column) -> Sequence[float]:
+    return (0.0, 1.0) if column.kind == "boolean" else column.codes
+
+
+def _steps(column: Column, ends: Tensor, size: int) -> Tensor:
+    if _discrete(column):
+        return ends.new_tensor(_discrete(column))
+    return torch.lerp(
+        ends[0], ends[1], torch.linspace(0, 1, size, dtype=ends.dtype, device=ends.device)
+    )
+
+
+def _along(ax: "Axes", axis: str, model: SurrogateModel, dim: int, values: Tensor) -> np.ndarray:
+    """Label an axis for an input, and return its values as that axis shows them."""
+    column, numbers = model._inputs.columns[dim], _array(values)
+    ax.set(**{f"{axis}label": model._inputs.labels("input")[dim]})
+    if codes := _discrete(column):
+        getattr(ax, f"set_{axis}ticks")(range(len(codes)), [column.label(code) for code in codes])
+        return np.abs(numbers[..., None] - np.array(codes)).argmin(-1)
+    if column.kind == "duration":
+        ax.set(**{f"{axis}label": f"{model._inputs.labels('input')[dim]}, s"})
+        return column.times(numbers) / np.timedelta64(1, "s")
+    if column.kind == "date":
+        from matplotlib import dates
+
+        ticks = getattr(ax, f"{axis}axis")
+        ticks.set_major_locator(locator := dates.AutoDateLocator())
+        ticks.set_major_formatter(dates.ConciseDateFormatter(locator))
+        return dates.date2num(column.times(numbers))
+    return numbers
+
+
+def _held(model: SurrogateModel, at: Any, box: Tensor) -> Tensor:
+    """The centre of the box, with each category's commonest level; or what ``at`` says instead."""
+    inputs, point = model._inputs, box.mean(0, keepdim=True)
+    for i, column in enumerate(inputs.columns):
+        if _discrete(column):
+            point[0, i] = model.train_X[:, i].mode().values
+    if not isinstance(at, Mapping):
+        return point if at is None else inputs.read(at, "at", box)
+    for key, value in at.items():
+        i = inputs.index(key)
+        point[0, i] = inputs.subset([i]).read([value], "at", box).squeeze()
+    return point
 
 
 def _grid(
-    model: SurrogateModel, dims: Sequence[int], at: Table | None, bounds: Table | None, size: int
-) -> Tensor:
-    """Points that vary in ``dims`` and equal ``at`` elsewhere."""
-    X = model.train_X
-    dim = X.shape[-1]
-    if len(set(dims)) < len(dims) or not all(i in range(dim) for i in dims):
-        raise ValueError(
-            f"Inputs {tuple(dims)} must be distinct, and the model has inputs 0 to {dim - 1}."
-        )
-    box = torch.stack(X.aminmax(dim=0)) if bounds is None else as_table(bounds, "bounds", X, dim)
-    if len(box) != 2:
-        raise ValueError(f"bounds must be 2 x {dim}, got shape {tuple(box.shape)}.")
-    steps = torch.linspace(0, 1, size, dtype=X.dtype, device=X.device)
-    axes = torch.meshgrid(*(torch.lerp(box[0, i], box[1, i], steps) for i in dims), indexing="xy")
-    points = (box.mean(0) if at is None else as_table(at, "at", X, dim)).repeat(axes[0].numel(), 1)
-    points[:, list(dims)] = torch.stack(axes, dim=-1).flatten(0, -2)
-    return points
+    model: SurrogateModel, dims: Sequence[Key], at: Any, bounds: Table | None, size: int
+) -> tuple[list[int], Tensor, str]:
+    """The inputs' positions, a grid that varies in them, and where it holds the others."""
+    inputs, box = model._inputs, box_of(model, bounds)
+    found = [inputs.index(dim) for dim in dims]
+    if len(set(found)) < len(found):
+        raise ValueError(f"Inputs {tuple(dims)} must be distinct.")
+    point = _held(model, at, box)[0]
+    axes = torch.meshgrid(
+        *(_steps(inputs.columns[i], box[:, i], size) for i in found), indexing="xy"
+    )
+    points = point.repeat(*axes[0].shape, 1)
+    points[..., found] = torch.stack(axes, dim=-1)
+    held = [
+        f"{name}\N{NO-BREAK SPACE}=\N{NO-BREAK SPACE}{inputs.columns[i].label(point[i].item())}"
+        for i, name in enumerate(inputs.labels("input"))
+        if i not in found
+    ]
+    held = held if len(held) <= 12 else [*held[:11], f"and {len(held) - 11} more"]
+    return found, points, textwrap.fill("held at " + ", ".join(held), 70) if held else ""
 
 
 @torch.no_grad()
 def plot_slice(
-    model: SurrogateModel,
-    dim: int = 0,
+    model: Any,
+    dim: Key = 0,
     *,
     at: Table | None = None,
     bounds: Table | None = None,
     level: float = 0.95,
     observation_noise: bool = False,
     truth: Callable[[Tensor], Any] | None = None,
-    output: int = 0,
+    output: Key = 0,
     ax: "Axes | None" = None,
 ) -> "Axes":
     """The prediction and its interval along one input, with the runs that lie on that line.
 
     Args:
-        model: A fitted model.
-        dim: The input that varies.
-        at: A point that fixes the other inputs; by default the centre of the bounds.
-        bounds: ``2 x d``; by default the data's range.
+        model: A fitted model or ``KrigingRegressor``.
+        dim: The input that varies, by position or name.
+        at: A point, or a mapping from some inputs to values, that fixes the other inputs. By
+            default they are at the centre of the bounds, and a category at its commonest level.
+        bounds: ``2 x d``, or a mapping from names to ``(low, high)``; by default the data's range.
         level: The interval's probability.
         observation_noise: Whether the interval is for a new run.
         truth: A function to draw for comparison.
-        output: Which output to show.
+        output: Which output to show, by position or name.
         ax: Where to draw.
     """
-    model = _one_output(model, output)
-    points = _grid(model, [dim], at, bounds, _LINE_POINTS)
-    others = [i for i in range(points.shape[-1]) if i != dim]
-    on_line = (model.train_X[:, others] == points[0, others]).all(-1)
-    # The sites join the line, so that the interval is seen to close on them.
-    x = model.train_X[:, dim]
-    on_line &= (x >= points[0, dim]) & (x <= points[-1, dim])
-    points = torch.cat([points, model.train_X[on_line]])
-    points = points[points[:, dim].argsort()]
-    mean, low, high = model._solved().interval(points, level, observation_noise)
-    ax, line = _axes(ax), _array(points[:, dim])
-    (drawn,) = ax.plot(line, _array(mean), label="prediction")
-    ax.fill_between(
-        line,
-        _array(low[:, 0]),
-        _array(high[:, 0]),
-        color=drawn.get_color(),
-        alpha=0.2,
-        lw=0,
-        label=f"{100 * level:g}% interval",
-    )
+    model, label = _one_output(model, output)
+    (i,), points, held = _grid(model, [dim], at, bounds, _LINE_POINTS)
+    X, others = model.train_X, [k for k in range(points.shape[-1]) if k != i]
+    on_line = torch.isclose(X[:, others], points[0, others], 1e-9, 0.0).all(-1)
+    on_line &= (X[:, i] >= points[:, i].min()) & (X[:, i] <= points[:, i].max())
+    discrete = bool(_discrete(model._inputs.columns[i]))
+    if not discrete:  # The sites join the line, so that the interval is seen to close on them.
+        points = torch.cat([points, X[on_line]])
+        points = points[points[:, i].argsort()]
+    found = model._solved().predict(points, level, observation_noise)
+    mean, _, low, high = (_array(part[:, 0]) for part in found)
+    ax, band = _axes(ax), f"{100 * level:g}% interval"
+    line = _along(ax, "x", model, i, points[:, i])
+    (drawn,) = ax.plot(line, mean, "D" if discrete else "-", label="prediction")
+    if discrete:
+        ax.vlines(line, low, high, color=drawn.get_color(), alpha=0.3, lw=8, label=band)
+    else:
+        ax.fill_between(line, low, high, color=drawn.get_color(), alpha=0.2, lw=0, label=band)
     if truth is not None:
-        ax.plot(line, _array(as_table(truth(points), "truth")), "k--", lw=1, label="truth")
+        values = _array(as_table(truth(points), "truth"))
+        ax.plot(line, values, "kx" if discrete else "k--", lw=1, label="truth")
     if on_line.any():
-        ax.plot(_array(x[on_line]), _array(model.train_Y[on_line]), "ko", ms=4, label="runs")
-    ax.set(xlabel=f"input {dim}", ylabel="output")
+        runs = _along(ax, "x", model, i, X[on_line, i]), _array(model.train_Y[on_line])
+        ax.plot(*runs, "ko", ms=4, label="runs")
+    ax.set_ylabel(label)
+    ax.set_title(held, fontsize="medium")
     ax.legend()
     return ax
 
 
 def _map(
     model: SurrogateModel,
-    dims: Sequence[int],
-    points: Tensor,
-    values: Tensor,
+    dims: Sequence[Key],
+    at: Any,
+    bounds: Table | None,
+    value: Callable[[Tensor], Tensor],
     label: str,
     ax: "Axes | None",
     **style: Any,
 ) -> "Axes":
-    if len(dims) != 2:
+    if isinstance(dims, str) or len(dims) != 2:
         raise ValueError(f"dims must name two inputs, got {dims}.")
-    ax = _axes(ax)
-    x, y, z = (_array(t).reshape(_GRID_POINTS, -1) for t in (*points[:, list(dims)].T, values))
-    ax.figure.colorbar(ax.contourf(x, y, z, levels=16, **style), ax=ax, label=label)
-    sites = _array(model.train_X[:, list(dims)])
-    ax.scatter(sites[:, 0], sites[:, 1], s=18, c="white", edgecolors="black", zorder=3)
-    ax.set(xlabel=f"input {dims[0]}", ylabel=f"input {dims[1]}")
+    found, points, held = _grid(model, dims, at, bounds, _GRID_POINTS)
+    ax, z = _axes(ax), _array(value(points.flatten(0, 1)).view(points.shape[:2]))
+    x, y = (_along(ax, axis, model, i, points[..., i]) for axis, i in zip("xy", found, strict=True))
+    if any(_discrete(model._inputs.columns[i]) for i in found):
+        drawn: Any = ax.pcolormesh(x, y, z, shading="nearest", **style)
+    else:
+        drawn = ax.contourf(x, y, z, levels=16, **style)
+    ax.figure.colorbar(drawn, ax=ax, label=label)
+    x, y = (_along(ax, a, model, i, model.train_X[:, i]) for a, i in zip("xy", found, strict=True))
+    runs = "runs, wherever their other inputs are" if held else "runs"
+    ax.scatter(x, y, s=18, c="white", edgecolors="black", zorder=3, label=runs)
+    ax.set_title(held, fontsize="medium")
+    ax.legend(loc="upper center", bbox_to_anchor=(0.5, -0.12), frameon=False)
     return ax
 
 
 @torch.no_grad()
 def plot_surface(
-    model: SurrogateModel,
-    dims: Sequence[int] = (0, 1),
+    model: Any,
+    dims: Sequence[Key] = (0, 1),
     *,
     std: bool = False,
     at: Table | None = None,
     bounds: Table | None = None,
-    output: int = 0,
+    output: Key = 0,
     ax: "Axes | None" = None,
 ) -> "Axes":
     """The prediction, or with ``std`` its standard deviation, over two inputs, under the design.
 
     The other arguments are those of :func:`plot_slice`.
     """
-    model = _one_output(model, output)
-    points = _grid(model, dims, at, bounds, _GRID_POINTS)
-    posterior = model.posterior(points)
-    values = posterior.variance.sqrt() if std else posterior.mean
-    return _map(model, dims, points, values, "standard deviation" if std else "prediction", ax)
+    model, name = _one_output(model, output)
+    label = f"standard deviation of {name}" if std else f"predicted {name}"
+    return _map(model, dims, at, bounds, lambda X: model._solved().predict(X)[int(std)], label, ax)
 
 
 @torch.no_grad()
 def plot_rc_value(
-    model: SurrogateModel,
-    dims: Sequence[int] = (0, 1),
+    model: Any,
+    dims: Sequence[Key] = (0, 1),
     *,
     perturbation: str | None = None,
     at: Table | None = None,
     bounds: Table | None = None,
-    output: int = 0,
+    output: Key = 0,
     ax: "Axes | None" = None,
 ) -> "Axes":
     """The rc-value over two inputs: where the model magnifies errors in its data.
 
     The other arguments are those of :func:`plot_slice`.
     """
-    model = _one_output(model, output)
-    points = _grid(model, dims, at, bounds, _GRID_POINTS)
-    # Rounded, so that a plateau at the bound does not flicker across a contour.
-    values = model.rc_value(points, perturbation).float()
-    return _map(model, dims, points, values, "rc-value", ax, cmap="YlOrRd")
+    model, name = _one_output(model, output)
+
+    def value(X: Tensor) -> Tensor:
+        """Rounded, so that a plateau at the bound does not flicker across a contour."""
+        return model.rc_value(X, perturbation).float()
+
+    return _map(model, dims, at, bounds, value, f"rc-value of {name}", ax, cmap="YlOrRd")
 
 
 @torch.no_grad()
 def plot_loo(
-    model: SurrogateModel,
+    model: Any,
     *,
     standardized: bool = False,
     level: float = 0.95,
-    output: int = 0,
+    output: Key = 0,
     ax: "Axes | None" = None,
 ) -> "Axes":
     """Leave-one-out predictions and their intervals against the observed outputs.
@@ -199,20 +258,74 @@ def plot_loo(
     With ``standardized``, the errors over their standard deviations against the predictions. Runs
     outside their interval are red.
     """
-    model, z = _one_output(model, output), half_width(level)
+    (model, name), z = _one_output(model, output), half_width(level)
     observed, mean, variance = (_array(t[:, 0]) for t in (model.train_Y, *model.loo()))
-    ax, half = _axes(ax), z * np.sqrt(variance)
+    ax, half, band = _axes(ax), z * np.sqrt(variance), f"{100 * level:g}% interval"
     inside = np.abs(observed - mean) <= half
-    for rows, colour in ((inside, "C0"), (~inside, "C3")):
+    for rows, colour, where in ((inside, "C0", "inside"), (~inside, "C3", "outside")):
+        style = {"color": colour, "ms": 4, "label": f"run {where} its {band}" * bool(rows.any())}
         if standardized:
-            ax.plot(mean[rows], (z * (observed - mean) / half)[rows], "o", color=colour, ms=4)
+            ax.plot(mean[rows], (z * (observed - mean) / half)[rows], "o", **style)
         else:
-            ax.errorbar(observed[rows], mean[rows], half[rows], fmt="o", color=colour, ms=4, lw=1)
+            ax.errorbar(observed[rows], mean[rows], half[rows], fmt="o", lw=1, **style)
     if standardized:
-        ax.axhspan(-z, z, color="0.92", zorder=0)
-        ax.set(xlabel="leave-one-out prediction", ylabel="standardised error")
+        ax.axhspan(-z, z, color="0.92", zorder=0, label=band)
+        ax.set(xlabel=f"leave-one-out prediction of {name}", ylabel="error over its sd")
     else:
-        ax.axline((observed[0], observed[0]), slope=1, color="0.5", lw=1, zorder=0)
-        ax.set(xlabel="observed", ylabel="leave-one-out prediction")
-    ax.set_title(f"{inside.sum()} of {len(inside)} runs inside their {100 * level:g}% interval")
+        ax.axline((observed[0],) * 2, slope=1, color="0.5", lw=1, zorder=0, label="no error")
+        ax.set(xlabel=f"observed {name}", ylabel=f"leave-one-out prediction of {name}")
+    ax.set_title(f"{inside.sum()} of {len(inside)} runs inside their {band}", fontsize="medium")
+    ax.legend()
+    return ax
+
+
+@torch.no_grad()
+def plot_sensitivity(
+    model: Any,
+    bounds: Table | None = None,
+    *,
+    output: Key = 0,
+    top: int = 8,
+    ax: "Sequence[Axes] | Axes | None" = None,
+) -> Any:
+    """Sobol indices, and beside them each input's main effect: see :func:`sensitivity`.
+
+    Args:
+        model: A fitted model or ``KrigingRegressor``.
+        bounds: As for :func:`sensitivity`.
+        output: Which output to show, by position or name.
+        top: How many of the most important inputs to show.
+        ax: Two axes; or one, for the indices alone.
+    """
+    model, name = _one_output(model, output)
+    model._fitted = True  # It is a copy, and has said so if it is not.
+    found, box = sensitivity(model, bounds), box_of(model, bounds)
+    order = found.total[0].argsort(descending=True, stable=True)[:top].tolist()
+    ax = _axes(ax, ncols=2, figsize=(10, 4))
+    left, *right = np.ravel(ax)  # type: ignore[arg-type]
+    rows = np.arange(len(order))
+    left.barh(rows - 0.2, _array(found.first_order[0, order]), 0.4, color="0.25", label="alone")
+    left.barh(
+        rows + 0.2, _array(found.total[0, order]), 0.4, color="0.7", label="with interactions"
+    )
+    left.set_yticks(rows, [found.inputs[i] for i in order])
+    left.set(xlabel=f"share of the variance of {name}", ylim=(len(order) - 0.5, -0.5))
+    left.set_title("Sobol indices: first order and total", fontsize="medium")
+    left.legend()
+    for effects in right[:1]:
+        for i in order:
+            column = model._inputs.columns[i]
+            values = _steps(column, box[:, i], 25)
+            x, y = np.linspace(0, 1, len(values)), _array(main_effect(model, box, i, values))[:, 0]
+            ends = " to ".join(column.label(end) for end in box[:, i].tolist())
+            label = found.inputs[i] + f": {ends}" * (not _discrete(column))
+            (drawn,) = effects.plot(x, y, "D" if _discrete(column) else "-", label=label)
+            for code, *place in zip(_discrete(column), x, y, strict=False):
+                style = {"textcoords": "offset points", "ha": "center", "color": drawn.get_color()}
+                effects.annotate(column.label(code), place, (0, 6), fontsize="small", **style)
+        effects.set_xticks([0, 1], ["low", "high"])
+        effects.set(xlabel="each input, over its range", ylabel=name)
+        effects.margins(0.08)
+        effects.set_title("Main effects: averaged over the other inputs", fontsize="medium")
+        effects.legend(loc="center left", bbox_to_anchor=(1, 0.5), fontsize="small")
     return ax

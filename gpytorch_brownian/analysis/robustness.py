@@ -1,18 +1,19 @@
 """The trade-off between error and robustness (sections 4.4 and 4.5 of Siem and den Hertog)."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from botorch.exceptions import UnsupportedError
 from torch import Tensor
 
-from ..common.inputs import Runs, Table, as_table
+from ..common.inputs import Runs, Table
+from ..data.dataset import Dataset
 from ..kriging.predictor import KrigingPredictor
 from ..kriging.robust import TradeOff
 from ..likelihoods import RobustNuggetLikelihood
 from ..models.base import SurrogateModel
-from ..models.kriging import KrigingGP
 from ..models.solution import error_sizes, rc_penalty
+from .subject import model_of
 
 
 class ParetoCurve(NamedTuple):
@@ -22,16 +23,18 @@ class ParetoCurve(NamedTuple):
     mse: Tensor
 
 
-def _require_single(model: SurrogateModel, name: str) -> None:
+def _single(subject: Any, name: str) -> SurrogateModel:
+    model = model_of(subject, name)
     if model.batch_shape or model.num_outputs > 1:
         raise UnsupportedError(
             f"{name} takes a model of one data set and one output. See subset_output."
         )
+    return model
 
 
 @torch.no_grad()
 def pareto_curve(
-    model: KrigingGP, x: Table, num_points: int = 50, perturbation: str | None = None
+    model: SurrogateModel, x: Table, num_points: int = 50, perturbation: str | None = None
 ) -> ParetoCurve:
     """Solve problem (19) at the point ``x`` for evenly spaced bounds on the rc-value.
 
@@ -43,7 +46,7 @@ def pareto_curve(
         num_points: The number of bounds.
         perturbation: ``"additive"`` or ``"multiplicative"``. By default, the model's own kind.
     """
-    _require_single(model, "pareto_curve")
+    model = _single(model, "pareto_curve")
     solved, placement, scaling, *_ = solution = model._solved()
     if not isinstance(solved, KrigingPredictor):
         raise UnsupportedError(
@@ -106,14 +109,14 @@ def relative_deviation(
         For each row of ``X``, the largest change in the prediction divided by ``radius``. Under
         a nonlinear outcome transform it is on the transformed scale, as the rc-value is.
     """
-    _require_single(model, "relative_deviation")
+    model = _single(model, "relative_deviation")
     if not radius > 0 or num_samples < 1:
         raise ValueError(
             f"radius and num_samples must be positive, got {radius} and {num_samples}."
         )
-    _, placement, scaling, data, _ = solution = model._solved()
+    _, placement, scaling, data, *_ = solution = model._solved()
     inputs, Y, Yvar = runs = data.runs.map(Tensor.detach)
-    X = as_table(X, "X", inputs, inputs.shape[-1])
+    X = model._inputs.read(X, "X", inputs)
     generator = torch.Generator().manual_seed(seed)
     errors = torch.randn(
         num_samples, *Y.shape, generator=generator, dtype=torch.float64, device="cpu"
@@ -125,7 +128,7 @@ def relative_deviation(
     if not refit:
         return (model.weights(X).unsqueeze(-3) @ moves.to(Y)).abs().amax(-3).squeeze(-1) / radius
     perturbed = scaling.unwarped(Runs(inputs, (scaling.warped(runs)[0] + moves).to(Y))).Y
-    batch = model._copy()._replace_runs(Runs(inputs, perturbed, Yvar))
+    batch = model._copy()._replace_data(Dataset(Runs(inputs, perturbed, Yvar).broadcast()))
     both = batch.fit(num_starts, seed=seed, progress=progress)._solved(), solution
     with torch.no_grad():
         after, before = (s.gaussian(s.points(X.unsqueeze(-3)), False).mean for s in both)

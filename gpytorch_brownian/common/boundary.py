@@ -10,6 +10,10 @@ from typing import Any
 from torch import Tensor
 
 
+def _key(key: Any) -> int | str:
+    return str(key) if isinstance(key, str) else int(key)
+
+
 @dataclass(frozen=True, repr=False)
 class Boundary:
     """The output tends to ``value`` as the inputs in ``at`` tend to their limits together.
@@ -17,7 +21,7 @@ class Boundary:
     All numbers are in the user's own units.
 
     Args:
-        at: Maps an input's index to its limit, which may be infinite.
+        at: Maps an input's index or name to its limit, which may be infinite.
         value: A number, or a function from an ``N x d`` tensor of inputs to ``N`` values.
             ``math.inf`` states that the output diverges; see :class:`Saturate`.
         domain: Maps an input of ``at`` to the ``(low, high)`` on which it is defined, which sets
@@ -29,17 +33,21 @@ class Boundary:
         >>> pure = Boundary(at={1: 1.0}, value=0.0, domain={1: (0.0, 1.0)})
     """
 
-    at: Mapping[int, float]
+    at: Mapping[Any, float]
     value: float | Callable[[Tensor], Any]
-    domain: Mapping[int, tuple[float, float]] = field(default_factory=dict)
+    domain: Mapping[Any, tuple[float, float]] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
         if not isinstance(self.at, Mapping) or not self.at:
             raise ValueError(f"{self}: at must map at least one input index to its limit.")
-        if not all(isinstance(i, Integral) and i >= 0 for i in self.at):
-            raise ValueError(f"{self}: the keys of at must be input indices of 0 or more.")
-        domain = {int(i): (float(low), float(high)) for i, (low, high) in self.domain.items()}
-        object.__setattr__(self, "at", {int(i): float(limit) for i, limit in self.at.items()})
+        if not all(
+            isinstance(i, str) or (isinstance(i, Integral) and int(i) >= 0) for i in self.at
+        ):
+            raise ValueError(
+                f"{self}: the keys of at must be names, or input indices of 0 or more."
+            )
+        domain = {_key(i): (float(low), float(high)) for i, (low, high) in self.domain.items()}
+        object.__setattr__(self, "at", {_key(i): float(limit) for i, limit in self.at.items()})
         object.__setattr__(self, "domain", domain)
         if not callable(self.value):
             object.__setattr__(self, "value", float(self.value))
@@ -57,11 +65,28 @@ class Boundary:
         return f"Boundary(at={self.at}, value={value}{domain})"
 
 
-def as_boundaries(boundaries: Boundary | Sequence[Boundary]) -> tuple[Boundary, ...]:
-    """Check that the boundaries do not contradict each other."""
+def _by_position(boundary: Boundary, names: list[Any]) -> Boundary:
+    named = [key for key in boundary.at if isinstance(key, str)]
+    if unknown := [key for key in named if key not in names]:
+        have = f"the inputs are {names}" if names else "the inputs have no names"
+        raise ValueError(f"{boundary} names the input {unknown[0]!r}, but {have}.")
+    at: Any
+    domain: Any
+    at, domain = (
+        {names.index(key) if key in named else key: value for key, value in part.items()}
+        for part in (boundary.at, boundary.domain)
+    )
+    return Boundary(at, boundary.value, domain) if named else boundary
+
+
+def as_boundaries(
+    boundaries: Boundary | Sequence[Boundary], names: Sequence[Any] | None = None
+) -> tuple[Boundary, ...]:
+    """Number the inputs that are named, and check that no two boundaries contradict each other."""
     found = (boundaries,) if isinstance(boundaries, Boundary) else tuple(boundaries)
     if not found or not all(isinstance(boundary, Boundary) for boundary in found):
         raise ValueError(f"boundaries must hold one Boundary or more, got {boundaries!r}.")
+    found = tuple(_by_position(b, [] if names is None else list(names)) for b in found)
     for a, b in combinations(found, 2):
         nested = a.at.items() <= b.at.items() or b.at.items() <= a.at.items()
         numbers = not callable(a.value) and not callable(b.value)

@@ -33,7 +33,7 @@ class BoundaryDistance(nn.Module):
         batch_shape: torch.Size,
     ) -> None:
         super().__init__()
-        self.boundaries = as_boundaries(boundaries)
+        self.boundaries = as_boundaries(boundaries, getattr(train_X, "columns", None))
         self.batch_shape = batch_shape
         self.inputs = sorted({i for boundary in self.boundaries for i in boundary.at})
         self.domains = {i: ends for b in self.boundaries for i, ends in b.domain.items()}

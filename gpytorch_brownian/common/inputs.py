@@ -1,4 +1,4 @@
-"""The one place where a user's tables become tensors and are checked."""
+"""Tables of numbers as checked tensors. A model's tables come here through ``data/reader.py``."""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -52,6 +52,8 @@ def as_tensor(value: Table, name: str, like: Tensor | None = None) -> Tensor:
             else:
                 if np.iscomplexobj(value):
                     raise TypeError("it is complex")
+                if np.ma.is_masked(value):
+                    value = value.astype(np.float64).filled(np.nan)
                 value = torch.from_numpy(np.array(value, dtype=np.float64, order="C"))
         except (TypeError, ValueError, RuntimeError) as error:
             raise ValueError(f"{name} must be a rectangular table of numbers: {error}") from None
@@ -77,7 +79,9 @@ def require(good: Tensor, table: Tensor, name: str, rule: str) -> None:
         )
 
 
-def as_table(value: Table, name: str, like: Tensor | None = None, columns: int = 0) -> Tensor:
+def as_table(
+    value: Table, name: str, like: Tensor | None = None, columns: int = 0, finite: bool = True
+) -> Tensor:
     """A finite ``... x n x columns`` tensor. A vector is one column, or else one row if it fits."""
     table = as_tensor(value, name, like)
     if table.dim() < 2:
@@ -87,11 +91,12 @@ def as_table(value: Table, name: str, like: Tensor | None = None, columns: int =
             f"{name} must have {columns} column{'s' * (columns > 1)}, as in training, "
             f"but has shape {tuple(as_tensor(value, name).shape)}."
         )
-    require(table.isfinite(), table, name, "finite")
+    if finite:
+        require(table.isfinite(), table, name, "finite")
     return table
 
 
-def as_variances(value: Table, name: str, Y: Tensor) -> Tensor:
+def as_variances(value: Table, name: str, Y: Tensor, finite: bool = True) -> Tensor:
     """Noise variances for the outputs ``Y``: one number, or one for each output or each entry."""
     table = as_tensor(value, name, Y)
     if table.dim() and table.shape == Y.shape[:-1] and Y.shape[-1] == 1:
@@ -104,7 +109,8 @@ def as_variances(value: Table, name: str, Y: Tensor) -> Tensor:
             f"{name} has shape {tuple(as_tensor(value, name).shape)}, "
             f"but the outputs have shape {tuple(Y.shape)}."
         )
-    require(table.isfinite() & (table >= 0), table, name, "finite and not negative")
+    good = table.isfinite() & (table >= 0)
+    require(good if finite else good | table.isnan(), table, name, "finite and not negative")
     return table.expand(*table.shape[:-2], *Y.shape[-2:])
 
 
@@ -114,6 +120,7 @@ def as_runs(
     Yvar: Table | None = None,
     names: tuple[str, str, str] = ("train_X", "train_Y", "train_Yvar"),
     like: Runs | None = None,
+    finite: bool = True,
 ) -> Runs:
     """Check training data, or further runs that go with ``like``.
 
@@ -123,13 +130,13 @@ def as_runs(
         x = as_table(X, names[0], like.X, like.X.shape[-1])
         y = as_tensor(Y, names[1], like.Y)
     else:
-        x, y = as_table(X, names[0]), as_tensor(Y, names[1])
+        x, y = as_table(X, names[0], finite=finite), as_tensor(Y, names[1])
         device = y.device if x.device.type == "cpu" else x.device
         dtype = torch.promote_types(x.dtype, y.dtype)
         x, y = x.to(device, dtype), y.to(device, dtype)
     if x.dim() > 2 and y.shape == x.shape[:-1] and (like is None or like.Y.shape[-1] == 1):
         y = y.unsqueeze(-1)
-    y = as_table(y, names[1], columns=0 if like is None else like.Y.shape[-1])
+    y = as_table(y, names[1], None, 0 if like is None else like.Y.shape[-1], finite)
     shapes = f"{names[0]} has shape {tuple(x.shape)} and {names[1]} has shape {tuple(y.shape)}"
     if x.shape[-2] != y.shape[-2]:
         raise ValueError(f"{shapes}: they must have the same number of rows.")
@@ -137,7 +144,7 @@ def as_runs(
         torch.broadcast_shapes(x.shape[:-2], y.shape[:-2])
     except RuntimeError:
         raise ValueError(f"{shapes}: their batch dimensions do not match.") from None
-    runs = Runs(x, y, None if Yvar is None else as_variances(Yvar, names[2], y))
+    runs = Runs(x, y, None if Yvar is None else as_variances(Yvar, names[2], y, finite))
     if like is not None:
         return runs
     if not x.numel() or not y.numel():

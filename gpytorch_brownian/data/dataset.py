@@ -25,6 +25,8 @@ class Dataset(NamedTuple):
 
     first: Runs
     later: tuple[Runs, ...] = ()
+    #: ``batch x n x 1``, false on the first runs that a fold of a cross-validation leaves out.
+    kept: Tensor | None = None
 
     @property
     def runs(self) -> Runs:
@@ -48,7 +50,7 @@ class Dataset(NamedTuple):
         return runs.Yvar is not None and self.first.Yvar is None
 
     def map(self, fn: Callable[[Runs], Runs]) -> "Dataset":
-        return Dataset(fn(self.first), tuple(map(fn, self.later)))
+        return Dataset(fn(self.first), tuple(map(fn, self.later)), self.kept)
 
     def mark(self) -> Tensor:
         """The number of first runs and a digest of their inputs, by which to know them again."""

@@ -76,7 +76,7 @@ def run_noise(
     """The likelihood's noise in single runs, as ``known + gain * level`` on the model's scale."""
     zero = torch.zeros_like(raw[..., :1])
     if isinstance(likelihood, StochasticKrigingLikelihood):
-        known, gain = likelihood._run_parts(raw.to(likelihood.sites.dtype))
+        known, gain = likelihood._run_parts(scaling.encoded(raw).to(likelihood.sites.dtype))
         return known / scaling.scale.square(), gain / scaling.scale.square()
     if isinstance(likelihood, RobustNuggetLikelihood):
         if likelihood.perturbation == "multiplicative":
@@ -91,7 +91,7 @@ def conflicts(runs: Runs) -> list[str]:
     first = first_equal_row(X)
     if (first == torch.arange(X.shape[-2], device=X.device)).all():
         return []
-    tolerance = 1e-9 * (Y.amax(-2, keepdim=True) - Y.amin(-2, keepdim=True))
+    tolerance = 1e-5 * (Y.amax(-2, keepdim=True) - Y.amin(-2, keepdim=True))
     tolerance = tolerance + 4 * torch.finfo(Y.dtype).eps * Y.abs()
     found = []
     for k in range(Y.shape[-1]):

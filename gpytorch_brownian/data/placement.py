@@ -6,7 +6,7 @@ import torch
 from gpytorch.likelihoods import Likelihood
 from torch import Tensor
 
-from ..common.inputs import Runs, join_rows
+from ..common.inputs import Runs, inputs_to_batch, join_rows
 from ..likelihoods import StochasticKrigingLikelihood
 from ..numerics.replicates import first_equal_row, group_rows, take_rows
 from .noise import run_noise
@@ -52,7 +52,13 @@ def _identity(raw: Tensor, apart: Tensor) -> Tensor:
     return join_rows(raw.mT, marks.mT).mT
 
 
-def place(runs: Runs, scaling: Scaling, likelihood: Likelihood | None, first: bool) -> Placement:
+def place(
+    runs: Runs,
+    scaling: Scaling,
+    likelihood: Likelihood | None,
+    first: bool,
+    kept: Tensor | None = None,
+) -> Placement:
     """Runs at one input share a site if they are exact, or replicates. Other noise adds up.
 
     Args:
@@ -60,6 +66,7 @@ def place(runs: Runs, scaling: Scaling, likelihood: Likelihood | None, first: bo
         scaling: The model's transforms.
         likelihood: Its noise, which adds to the runs' own.
         first: Whether these are the runs from which the noise of replicates was estimated.
+        kept: False on the runs to ignore.
     """
     x, raw = scaling.points(runs.X, training=True)
     y, variances = scaling.warped(runs)
@@ -69,9 +76,11 @@ def place(runs: Runs, scaling: Scaling, likelihood: Likelihood | None, first: bo
     known = known if variances is None else known + variances / unit
     groups = group_rows(_identity(raw, known + gain))
     active, site = torch.ones_like(x[..., :1]), torch.arange(x.shape[-2], device=x.device)
+    if kept is not None:
+        active = inputs_to_batch(kept, scaling.num_outputs).to(x)
     if groups.repeats:
-        x, raw, y, known, gain = map(groups.mean, (x, raw, y, known, gain))
-        active, site = (groups.count > 0).to(x), groups.site
+        x, raw, y, known, gain, active = map(groups.mean, (x, raw, y, known, gain, active))
+        active, site = active * (groups.count > 0), groups.site
     if isinstance(likelihood, StochasticKrigingLikelihood) and first:
         known, gain = (part / unit for part in likelihood._site_parts())
     elif replicated:

@@ -10,14 +10,17 @@ from botorch.utils.types import DEFAULT
 from torch import Tensor
 
 from ..common.inputs import Runs, inputs_to_batch, outputs_from_batch, outputs_to_batch, require
-from ..numerics.safe import column_ranges, positive_or_one, solve_dtype
+from ..numerics.safe import positive_or_one, solve_dtype
+from .categories import Indicators
 from .sites import Points
 
 
 def data_bounds(X: Tensor) -> Tensor:
     """The ``batch x 2 x d`` box around the inputs. A constant input gets a box all the same."""
-    low, span = column_ranges(X)
-    return torch.cat([low, torch.where(low + span > low, low + span, low + low.abs())], dim=-2)
+    low, high = X.aminmax(dim=-2, keepdim=True)
+    return torch.cat(
+        [low, torch.where(high > low, low + (high - low), low + positive_or_one(low.abs()))], dim=-2
+    )
 
 
 def fit_input_transform(transform: Any, X: Tensor) -> InputTransform | None:
@@ -90,9 +93,10 @@ class Scaling:
         outcome_transform: OutcomeTransform | None,
         Y: Tensor,
         relative_to_warped: bool,
+        indicators: Indicators | None,
     ) -> None:
         self.input_transform, self.relative_to_warped = input_transform, relative_to_warped
-        self._like = Y
+        self._like, self.indicators = Y, indicators
         self.num_outputs, self.dtype = Y.shape[-1], solve_dtype(Y.device)
         self.warps, affine = split_outcome_transform(outcome_transform)
         ones = torch.ones_like(Y[..., :1, :], dtype=self.dtype)
@@ -112,7 +116,12 @@ class Scaling:
             x = self.input_transform(X)
         if x.shape[-2] != X.shape[-2]:  # The transform turns one point into many.
             X = X.repeat_interleave(x.shape[-2] // X.shape[-2], dim=-2)
-        return Points(self._layout(x), self._layout(X.expand(*x.shape[:-1], -1)))
+        raw = self._layout(X.expand(*x.shape[:-1], -1))
+        return Points(self.encoded(self._layout(x), raw), raw)
+
+    def encoded(self, x: Tensor, raw: Tensor | None = None) -> Tensor:
+        """With an indicator for each level of a category."""
+        return x if self.indicators is None else self.indicators(x, x if raw is None else raw)
 
     def warped(self, runs: Runs) -> tuple[Tensor, Tensor | None]:
         """The outputs and their variances after the warps, in the solver's layout."""

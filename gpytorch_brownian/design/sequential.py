@@ -202,7 +202,7 @@ class SequentialDesign:
 
     def _meets_rule(self, runs: Runs) -> bool:
         assert self._model is not None and self.interval_width is not None
-        _, low, high = self._model._solved().interval(runs.X, self.level, True)
+        *_, low, high = self._model._solved().predict(runs.X, self.level, True)
         return bool(
             ((low <= runs.Y) & (high >= runs.Y) & (high - low <= self.interval_width)).all()
         )

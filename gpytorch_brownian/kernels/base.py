@@ -73,6 +73,11 @@ class BaseKernel(ParameterModule, Kernel):
         """What a summary shows in brackets after the kernel's name."""
         return None
 
+    def _widen(self, index: list[int]) -> None:
+        """Take these inputs, of which some come twice. The lengthscales are seen to already."""
+        if hasattr(self, "origin") and self.origin.shape[-1] > 1:
+            self.origin: Tensor = self.origin[..., index]
+
     def _leave_to(self, trend: str) -> None:
         """Drop the terms that this trend has too, where a likelihood would count them twice."""
 

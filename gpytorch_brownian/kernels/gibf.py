@@ -180,6 +180,15 @@ class GIBFKernel(PairwiseKernel):
             penalty=_theta_prior(inputs, term, centre) if self.generalized else None,
         )
 
+    def _widen(self, index: list[int]) -> None:
+        super()._widen(index)
+        raw = self.get_parameter("raw_theta")
+        parts = raw.detach().split(self._sizes, dim=-1)
+        self.raw_theta = torch.nn.Parameter(
+            torch.cat([parts[i] for i in index], -1), raw.requires_grad
+        )
+        self.order = tuple(self.order[i] for i in index)
+
     def _leave_to(self, trend: Any) -> None:
         self.trend = self.trend or trend
 

@@ -101,11 +101,10 @@ class StochasticKrigingLikelihood(PointwiseLikelihood):
             self._declare("fallback_noise", (*self.batch_shape, 1), None, 1.0, Positive())
         self.to(y).fallback_noise = 0.1 * positive_or_one(y.var(-2, correction=0))
 
-    def _set_replicates(self, x: Tensor, y: Tensor) -> None:
+    def _set_replicates(self, x: Tensor, y: Tensor, kept: Tensor | None = None) -> None:
         groups = group_rows(x)
-        self._set_statistics(
-            take_rows(x, groups.row), groups.mean(y), groups.variance(y), groups.count
-        )
+        counts = groups.count if kept is None else groups.total(kept.long())
+        self._set_statistics(take_rows(x, groups.row), groups.mean(y), groups.variance(y), counts)
 
     def _set_statistics(
         self, sites: Tensor, means: Tensor, variances: Tensor, counts: Tensor

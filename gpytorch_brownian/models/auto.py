@@ -13,11 +13,12 @@ from gpytorch.kernels import Kernel
 from gpytorch.likelihoods import Likelihood
 from torch import Tensor, nn
 
-from ..common.inputs import Table, as_runs
+from ..common.inputs import Table
 from ..common.sobol import sobol
 from ..data.dataset import MAX_SITES, Dataset
 from ..data.noise import are_replicates, noise_level
 from ..data.placement import Placement
+from ..data.reader import CatDims, Missing, read_runs
 from ..data.sites import Points, Sites
 from ..fitting.calibration import variance_factor
 from ..fitting.fit import Options, fit_process, report_failures
@@ -28,20 +29,20 @@ from ..kriging.solver import Predictor
 from ..kriging.trend import TrendSpec
 from ..kriging.update import UpdatedPredictor
 from .base import SurrogateModel
-from .modules import centred_gibf, prepare_kernel
+from .modules import centred_gibf, prepare_kernel, widened
 from .results import describe_kernel, parameters_of, plain
 
 _PROBES = 256
 _MARGIN = 0.1  # The probes reach this share of each input's range beyond the data.
 
 
-def _default_candidates(x: Tensor, shape: torch.Size) -> list[Kernel]:
+def _default_candidates(x: Tensor, shape: torch.Size, indicators: Any) -> list[Kernel]:
     dim = x.shape[-1]
     return [
         FBFKernel(ard_num_dims=dim),
         BIPEXPKernel(ard_num_dims=dim),
         PowerExponentialKernel(ard_num_dims=dim),
-        *(centred_gibf(order, x, shape) for order in (1, 2, 4)),
+        *(centred_gibf(order, x, shape, indicators) for order in (1, 2, 4)),
     ]
 
 
@@ -104,29 +105,34 @@ class AutoKrigingGP(SurrogateModel):
         train_X: Table,
         train_Y: Table,
         train_Yvar: Table | None = None,
-        *,
-        candidates: Sequence[Kernel] | Mapping[str, Kernel] | None = None,
-        likelihood: Likelihood | None = None,
-        trend: TrendSpec = "constant",
-        objective: Objective = "map",
         input_transform: Any = DEFAULT,
         outcome_transform: Any = DEFAULT,
+        likelihood: Likelihood | None = None,
+        *,
+        candidates: Sequence[Kernel] | Mapping[str, Kernel] | None = None,
+        trend: TrendSpec = "constant",
+        objective: Objective = "map",
         max_sites: int = MAX_SITES,
+        missing: Missing = "raise",
+        cat_dims: CatDims = None,
     ) -> None:
-        runs = as_runs(train_X, train_Y, train_Yvar)
-        method = "smoothed" if are_replicates(runs, likelihood) else None
+        table = read_runs(train_X, train_Y, train_Yvar, deepcopy(likelihood), missing, cat_dims)
+        method = "smoothed" if are_replicates(table.runs, likelihood) else None
         prior = {"candidates": candidates, "trend": trend, "objective": objective}
-        settings = dict(prior, likelihood=deepcopy(likelihood), method=method, max_sites=max_sites)
-        self._start(runs, input_transform, outcome_transform, settings)
+        settings = dict(prior, method=method, max_sites=max_sites)
+        self._start(table, input_transform, outcome_transform, settings)
 
     def _assemble(self, data: Dataset, **settings: Any) -> None:
         candidates, trend, objective = map(settings.pop, ("candidates", "trend", "objective"))
         super()._assemble(data, **settings)
         x, shape, like = self._first().sites.x, self._parameter_batch, data.first.X
+        indicators = self._scaling().indicators
         named = _named(
-            _default_candidates(x, shape) if candidates is None else deepcopy(candidates)
+            _default_candidates(x, shape, indicators)
+            if candidates is None
+            else deepcopy(candidates)
         )
-        kernels = [prepare_kernel(kernel, x, shape, like) for kernel in named.values()]
+        kernels = [prepare_kernel(widened(k, indicators), x, shape, like) for k in named.values()]
         self._names, self.trend, self.objective = list(named), trend, objective
         own = None if noise_level(self.likelihood) is None else self.likelihood
         self.members = nn.ModuleList(
@@ -193,9 +199,10 @@ class AutoKrigingGP(SurrogateModel):
     def _probes(self, sites: Sites) -> Points:
         low, high = self._data.first.X.aminmax(dim=-2, keepdim=True)
         unit = sobol(_PROBES, self._data.first.X, seed=0)
-        points = self._scaling().points(
-            low + (high - low) * (unit * (1 + 2 * _MARGIN) - _MARGIN), training=True
-        )
+        unit = (unit * (1 + 2 * _MARGIN) - _MARGIN).expand(*low.shape[:-2], -1, -1)
+        scaling = self._scaling()
+        inputs = self._inputs if scaling.indicators is None else scaling.indicators.ranked
+        points = scaling.points(inputs.spread(unit, low, high), training=True)
         # Where the margin leaves a transform's domain, a site stands in.
         valid = points.x.isfinite().all(-1, keepdim=True)
         return Points(

@@ -1,7 +1,8 @@
 """The base class of all models: what a model holds, and its interface."""
 
+import warnings
 from abc import abstractmethod
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from copy import deepcopy
 from typing import Any, Self
 
@@ -21,11 +22,14 @@ from torch import Tensor, nn
 
 from ..common.batching import rebatch
 from ..common.devices import on_device
-from ..common.inputs import Runs, Table, as_runs, as_table, inputs_to_batch, outputs_from_batch
+from ..common.inputs import Runs, Table, as_runs, inputs_to_batch, join_rows, outputs_from_batch
 from ..common.progress import Progress
+from ..data.categories import Indicators
+from ..data.columns import Columns
 from ..data.dataset import Dataset
-from ..data.noise import KnownNoiseLikelihood, noise_level, separate_known_noise
+from ..data.noise import KnownNoiseLikelihood, noise_level
 from ..data.placement import Placement, place
+from ..data.reader import Training, read_variances
 from ..data.saturate import Saturate
 from ..data.scaling import Scaling, fit_input_transform, fit_outcome_transform
 from ..data.sites import Sites
@@ -36,12 +40,14 @@ from ..kriging.process import Process
 from ..kriging.solver import Moments, Predictor, Solver
 from ..kriging.trend import check_enough_sites
 from ..likelihoods import StochasticKrigingLikelihood
+from ..numerics.rounding import snap
 from . import migration, protocol
 from .cache import Cache
 from .modules import batched
 from .posterior import normal, without_floor
-from .results import LeaveOneOut, Summary, scores
+from .results import LeaveOneOut, Prediction
 from .solution import Solution
+from .summary import Summary, accuracy, input_weights
 
 _PRIOR = ("first", "frozen", "first solved")  # What is cached, and holds after conditioning.
 
@@ -54,7 +60,10 @@ class SurrogateModel(GPyTorchModel, GP, FantasizeMixin):
     """
 
     _data: Dataset
+    _inputs: Columns
+    _outputs: Columns
     _solver: Solver
+    _fitted = False
     _cache: Cache
     #: The saved format whose rules the parameters were found under. See ``migration``.
     _format: int
@@ -84,16 +93,23 @@ class SurrogateModel(GPyTorchModel, GP, FantasizeMixin):
     # Construction: _start decides and checks, and _assemble does neither. load calls only that.
 
     def _start(
-        self, runs: Runs, input_transform: Any, outcome_transform: Any, settings: dict[str, Any]
+        self,
+        table: Training,
+        input_transform: Any,
+        outcome_transform: Any,
+        settings: dict[str, Any],
     ) -> None:
+        runs, likelihood, inputs, outputs = table
         with on_device(runs.X.device):
-            likelihood, runs = separate_known_noise(settings.pop("likelihood", None), runs)
             data, replicated = Dataset(runs), settings.get("method") is not None
             data.check(settings["max_sites"], replicated, likelihood is not None)
             for_inputs = fit_input_transform(input_transform, runs.X)
             for_outputs = fit_outcome_transform(outcome_transform, runs, for_inputs)
             settings |= {"input_transform": for_inputs, "outcome_transform": for_outputs}
-            self._assemble(data, likelihood=likelihood, **settings)
+            self._assemble(data, likelihood=likelihood, columns=(inputs, outputs), **settings)
+        self._check_sites()
+
+    def _check_sites(self) -> None:
         check_enough_sites(self._processes()[0].trend, self._first().sites)
 
     def _assemble(
@@ -102,6 +118,7 @@ class SurrogateModel(GPyTorchModel, GP, FantasizeMixin):
         *,
         likelihood: Likelihood | None,
         max_sites: int,
+        columns: tuple[Columns, Columns],
         method: Any = None,
         **transforms: nn.Module | None,
     ) -> None:
@@ -112,9 +129,14 @@ class SurrogateModel(GPyTorchModel, GP, FantasizeMixin):
         for name in ("input_transform", "outcome_transform"):
             if transforms[name] is not None:
                 self.add_module(name, transforms[name])
+        self._inputs, self._outputs = columns
+        if self._inputs.categories:
+            self.category_transform = Indicators(self._inputs, runs)
         if method is not None:
             y = outputs_from_batch(self._scaling().warped(runs)[0], self.num_outputs)
-            likelihood = StochasticKrigingLikelihood(runs.X, y.to(runs.Y), method)
+            likelihood = StochasticKrigingLikelihood(
+                self._scaling().encoded(runs.X), y.to(runs.Y), method
+            )
         likelihood = KnownNoiseLikelihood() if likelihood is None else likelihood
         self.likelihood = batched(likelihood, self._parameter_batch, runs.X)
         self.register_load_state_dict_post_hook(_after_loading)
@@ -127,6 +149,7 @@ class SurrogateModel(GPyTorchModel, GP, FantasizeMixin):
             "likelihood": None if derived else self.likelihood,
             "method": self.likelihood.method if self._replicated else None,
             "max_sites": self.max_sites,
+            "columns": (self._inputs, self._outputs),
             "input_transform": self._modules.get("input_transform"),
             "outcome_transform": self._modules.get("outcome_transform"),
         }
@@ -135,8 +158,10 @@ class SurrogateModel(GPyTorchModel, GP, FantasizeMixin):
         """Derive again what the prior takes from the first runs."""
         self._cache, runs = Cache(), self._data.first
         if self._replicated:
-            x = inputs_to_batch(runs.X, self.num_outputs)
-            self.likelihood._set_replicates(x, self._scaling().warped(runs)[0].to(x))
+            scaling, kept = self._scaling(), self._data.kept
+            x = inputs_to_batch(scaling.encoded(runs.X), self.num_outputs)
+            kept = kept if kept is None else inputs_to_batch(kept, self.num_outputs)
+            self.likelihood._set_replicates(x, scaling.warped(runs)[0].to(x), kept)
         self._show_noise()
 
     def _show_noise(self) -> None:
@@ -166,14 +191,19 @@ class SurrogateModel(GPyTorchModel, GP, FantasizeMixin):
         return [part for name, part in self.named_children() if name.endswith("_transform")]
 
     def _scaling(self) -> Scaling:
-        found: Any = (self._modules.get(f"{end}_transform") for end in ("input", "outcome"))
-        return Scaling(next(found), next(found), self._data.first.Y, self._format == 1)
+        get: Any = self._modules.get
+        transforms = get("input_transform"), get("outcome_transform")
+        return Scaling(
+            *transforms, self._data.first.Y, self._format == 1, get("category_transform")
+        )
 
     def _first(self) -> Placement:
         return self._cache.value(
             "first",
             self._transforms(),
-            lambda: place(self._data.first, self._scaling(), self.likelihood, True),
+            lambda: place(
+                self._data.first, self._scaling(), self.likelihood, True, self._data.kept
+            ),
         )
 
     def _placement(self) -> Placement:
@@ -195,7 +225,8 @@ class SurrogateModel(GPyTorchModel, GP, FantasizeMixin):
     def _solved(self) -> Solution:
         def solve() -> Solution:
             placement, scaling = self._placement(), self._scaling()
-            return Solution(self._solve(placement), placement, scaling, self._data, self.likelihood)
+            parts = placement, scaling, self._data, self.likelihood, self._inputs
+            return Solution(self._solve(placement), *parts)
 
         return solve() if self._data.tracked else self._cache.value("solved", [self], solve)
 
@@ -282,6 +313,7 @@ class SurrogateModel(GPyTorchModel, GP, FantasizeMixin):
                 self._data, self._format = before
                 self._settle()
             raise
+        self._fitted = True
         return self.eval()
 
     def _check_fittable(self) -> None:
@@ -299,11 +331,11 @@ class SurrogateModel(GPyTorchModel, GP, FantasizeMixin):
         self._check_fittable()
         if self._data.later or self._format != migration.FORMAT:
             self._format = migration.FORMAT
-            self._replace_runs(self._data.runs)
+            self._replace_data(Dataset(self._data.runs.broadcast()))
 
-    def _replace_runs(self, runs: Runs) -> Self:
+    def _replace_data(self, data: Dataset) -> Self:
         """Keep the parameters and transforms for other runs, whose batch shape may be larger."""
-        before, self._data = self._parameter_batch, Dataset(runs.broadcast())
+        before, self._data = self._parameter_batch, data
         if self._parameter_batch != before:
             rebatch(self._parts(), self._parameter_batch, lambda tensor: tensor)
         self._settle()
@@ -323,6 +355,7 @@ class SurrogateModel(GPyTorchModel, GP, FantasizeMixin):
     ) -> Tensor:
         """What :meth:`fit` minimises, for each site: the loss of BoTorch's ``get_loss_closure``."""
         self._check_fittable()
+        self._fitted = True  # Another optimiser is at work.
         if self.batch_shape != self._data.first.X.shape[:-2]:
             self._absorb()
         # Fixing or replacing a parameter changes which priors count.
@@ -371,6 +404,26 @@ class SurrogateModel(GPyTorchModel, GP, FantasizeMixin):
         if posterior_transform is None:
             return posterior
         return without_floor(posterior_transform(posterior, X=x))
+
+    def predict(
+        self, X: Table, level: float = 0.95, observation_noise: bool | Tensor = False
+    ) -> Prediction:
+        """The ``mean``, the ``sd``, and the ``lower`` and ``upper`` ends of a central interval.
+
+        Under a warp of the output, the interval is the warp's own, and need not be symmetric.
+
+        Args:
+            X: The inputs. A data frame's columns are matched by name.
+            level: The interval's probability.
+            observation_noise: As for :meth:`posterior`.
+        """
+        self._warn_unless_fitted()
+        return self._solved().predict(X, level, observation_noise)
+
+    def _warn_unless_fitted(self, stacklevel: int = 3) -> None:
+        if not self._fitted:
+            message = f"This {type(self).__name__} is not fitted, so its parameters are arbitrary."
+            warnings.warn(f"{message} Call fit() first.", stacklevel=stacklevel)
 
     def __call__(self, *inputs: Tensor, **kwargs: Any) -> Any:
         """As for ``ExactGP``: the prior in training mode, else the posterior; both scaled."""
@@ -424,11 +477,49 @@ class SurrogateModel(GPyTorchModel, GP, FantasizeMixin):
         """
         return self._solved().loo()
 
+    @torch.no_grad()
     def summary(self) -> Summary:
-        """The fitted parameters, the leave-one-out scores and the nugget, as a printable dict."""
-        runs, inputs = self.train_X.shape[-2:]
-        found = self._describe() | scores(self._solved().predictor, self.loo(), self.train_Y)
-        return Summary(model=type(self).__name__, runs=runs, inputs=inputs, **found)
+        """Accuracy, the inputs' weights and the parameters, as a printable dictionary."""
+        solution, X, columns = self._solved(), self.train_X, self._inputs.columns
+        labels = self._inputs.labels("input")
+        return Summary(
+            model=type(self).__name__,
+            fitted=self._fitted,
+            runs=X.shape[-2],
+            inputs=X.shape[-1],
+            input_names=self._inputs.names,
+            output_names=self._outputs.names,
+            levels={
+                labels[i]: dict(zip(columns[i].levels, columns[i].codes, strict=True))
+                for i in self._inputs.categories
+            },
+            **accuracy(solution, self.train_Y),
+            loo_caution=None,
+            input_weights=input_weights(solution, X),
+            **self._describe(),
+        )
+
+    def __repr__(self) -> str:
+        def listed(columns: Columns, noun: str) -> str:
+            count = len(columns.columns)
+            short = columns.names and count <= 6
+            return (
+                ", ".join(columns.labels(noun)) if short else f"{count} {noun}{'s' * (count > 1)}"
+            )
+
+        batch = f", batch {tuple(self.batch_shape)}" * bool(self.batch_shape)
+        return (
+            f"{type(self).__name__}({listed(self._inputs, 'input')} -> "
+            f"{listed(self._outputs, 'output')}; {self._data.runs.X.shape[-2]} runs{batch}, "
+            f"{'' if self._fitted else 'not '}fitted)"
+        )
+
+    def _name_inputs(self, names: Sequence[str]) -> None:
+        self._set_columns(self._inputs.named(names), self._outputs)
+
+    def _set_columns(self, inputs: Columns, outputs: Columns) -> None:
+        """For a model that was built from the numbers of a table that had been read already."""
+        self._inputs, self._outputs, self._cache = inputs, outputs, Cache()
 
     # New models from this one.
 
@@ -467,6 +558,9 @@ class SurrogateModel(GPyTorchModel, GP, FantasizeMixin):
         """
         if kwargs:
             raise TypeError(f"condition_on_observations takes no argument {min(kwargs)!r}.")
+        X, Y = self._inputs.read(X, "X", self._data.first.X), self._outputs.numeric(Y, "Y")
+        X = snap(join_rows(self._data.runs.X, X))[..., -X.shape[-2] :, :] if X.numel() else X
+        noise = read_variances(noise, "noise", self._outputs)
         runs = as_runs(X, Y, noise, names=("X", "Y", "noise"), like=self._data.first)
         if noise is None and self._data.first.Yvar is not None:
             raise ValueError("The model has train_Yvar, so new runs need their variances: noise=.")
@@ -491,7 +585,7 @@ class SurrogateModel(GPyTorchModel, GP, FantasizeMixin):
         """A batch of models, each conditioned on one sample of new runs at ``X``."""
         if observation_noise is not None and not torch.is_tensor(observation_noise):
             raise TypeError(f"observation_noise must be a tensor or None, got {observation_noise}.")
-        X = as_table(X, "X", self._data.first.X, self._data.first.X.shape[-1])
+        X = self._inputs.read(X, "X", self._data.first.X)
         X = X.expand(*torch.broadcast_shapes(X.shape[:-2], self.batch_shape), -1, -1)
         if X.shape[-2] == 0:
             empty = X.new_empty(*sampler.sample_shape, *X.shape[:-1], self.num_outputs)
@@ -530,6 +624,7 @@ class SurrogateModel(GPyTorchModel, GP, FantasizeMixin):
         model._data = self._data.map(
             lambda runs: Runs(runs.X, *(t if t is None else t[..., idcs] for t in runs[1:]))  # type: ignore[arg-type]
         )
+        model._outputs = self._outputs.subset(idcs)
         model._settle()
         return model
 
@@ -557,11 +652,14 @@ class SurrogateModel(GPyTorchModel, GP, FantasizeMixin):
     def _save_to_state_dict(self, destination: dict[str, Any], prefix: str, *args: Any) -> None:
         super()._save_to_state_dict(destination, prefix, *args)
         mark = self._data.mark()
-        destination[prefix + "record"] = torch.cat([mark.new_tensor([self._format]), mark])
+        destination[prefix + "record"] = torch.cat(
+            [mark.new_tensor([self._format, self._fitted]), mark]
+        )
 
     def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *args: Any) -> None:
         record = migration.upgrade(self, state, prefix)
-        self._format, self._data = int(record[0]), self._data.divided_at(record[1:])
+        self._format, self._fitted = int(record[0]), bool(record[1])
+        self._data = self._data.divided_at(record[2:])
         super()._load_from_state_dict(state, prefix, *args)
 
     def load_state_dict(  # type: ignore[override]

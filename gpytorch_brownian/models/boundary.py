@@ -17,9 +17,10 @@ from torch import Tensor
 
 from ..common.boundary import Boundary, as_boundaries
 from ..common.devices import on_device
-from ..common.inputs import Runs, Table, as_runs, inputs_to_batch
+from ..common.inputs import Runs, Table, inputs_to_batch
 from ..data.dataset import MAX_SITES, Dataset
 from ..data.placement import Placement
+from ..data.reader import CatDims, Missing, read_runs
 from ..data.saturate import Saturate
 from ..data.scaling import data_bounds, fit_input_transform, standardizer
 from ..data.sites import Sites
@@ -33,7 +34,7 @@ from ..means import BoundaryMean
 from .base import SurrogateModel
 from .kriging import KrigingGP
 from .migration import FORMAT
-from .modules import batched
+from .modules import batched, widened
 
 _SUSPECT_DELTA = 0.1
 # The paper's starting values. Its theta is sqrt(2) lengthscales.
@@ -114,39 +115,52 @@ class BoundaryGP(KrigingGP):
         train_X: Table,
         train_Y: Table,
         train_Yvar: Table | None = None,
-        *,
-        boundaries: Boundary | Sequence[Boundary],
+        input_transform: Any = DEFAULT,
+        outcome_transform: Any = DEFAULT,
         covar_module: Kernel | None = None,
         likelihood: Likelihood | None = None,
+        *,
+        boundaries: Boundary | Sequence[Boundary],
         shared: bool = True,
         form: Literal["power", "cdf"] = "power",
         exact_limits: bool = True,
         objective: Objective = "map",
-        input_transform: Any = DEFAULT,
-        outcome_transform: Any = DEFAULT,
         max_sites: int = MAX_SITES,
+        missing: Missing = "raise",
+        cat_dims: CatDims = None,
     ) -> None:
-        runs = as_runs(train_X, train_Y, train_Yvar)
-        boundaries = as_boundaries(boundaries)
+        table = read_runs(train_X, train_Y, train_Yvar, likelihood, missing, cat_dims)
+        runs = table.runs
+        boundaries = as_boundaries(boundaries, table.inputs.names)
         with on_device(runs.X.device):
             if outcome_transform is DEFAULT and any(b.value == math.inf for b in boundaries):
                 outcome_transform = _saturating(runs.Y)
             base_bounds = _base_bounds(input_transform, runs)
         prior = {"covar_module": covar_module, "base_bounds": base_bounds, "boundaries": boundaries}
-        settings = dict(prior, likelihood=likelihood, objective=objective, max_sites=max_sites)
+        settings = dict(prior, objective=objective, max_sites=max_sites)
         options = {"shared": shared, "form": form, "exact_limits": exact_limits}
-        self._start(runs, None, outcome_transform, settings | options)
+        self._start(table, None, outcome_transform, settings | options)
         self._check_limits(runs.X, "train_X")
 
     def _assemble(self, data: Dataset, **settings: Any) -> None:
         kernel, objective, exact = map(settings.pop, ("covar_module", "objective", "exact_limits"))
         options = {name: settings.pop(name) for name in ("shared", "form", "base_bounds")}
-        boundaries = as_boundaries(settings.pop("boundaries"))
+        boundaries = as_boundaries(settings.pop("boundaries"), settings["columns"][0].names)
         SurrogateModel._assemble(self, data, **settings)
         self.boundaries, self.exact_limits = boundaries, exact
         X, shape = inputs_to_batch(data.first.X, self.num_outputs), self._parameter_batch
+        if (indicators := self._scaling().indicators) is not None:
+            X, bounds = indicators(X, X), options["base_bounds"]
+            if any(i in indicators.dims for boundary in boundaries for i in boundary.at):
+                raise ValueError(f"A category has no limit, but {boundaries} state one.")
+            if bounds is not None:
+                ends = bounds[..., indicators.sources]
+                for k, i in enumerate(indicators.sources):
+                    if i in indicators.dims:
+                        ends[..., k] = ends.new_tensor([0.0, 1.0])
+                options["base_bounds"] = ends
         kernel = ProductMaternKernel(1.5, ard_num_dims=X.shape[-1]) if kernel is None else kernel
-        kernel = batched(kernel, shape, X)
+        kernel = batched(widened(kernel, indicators), shape, X)
         kernel = BoundaryScaleKernel(kernel, boundaries, X, batch_shape=shape, **options)
         warps, sites = self._scaling().warps, self._first().sites
         mean = BoundaryMean(

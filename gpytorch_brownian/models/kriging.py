@@ -10,10 +10,11 @@ from gpytorch.means import Mean
 from linear_operator.operators import DenseLinearOperator
 from torch import Tensor
 
-from ..common.inputs import Table, as_runs
+from ..common.inputs import Table
 from ..data.dataset import MAX_SITES, Dataset
 from ..data.noise import KnownNoiseLikelihood
 from ..data.placement import Placement
+from ..data.reader import CatDims, Missing, read_runs
 from ..data.sites import Sites
 from ..fitting.fit import Options, fit_process, report_failures
 from ..kernels import BIPEXPKernel
@@ -24,7 +25,7 @@ from ..kriging.solver import Predictor
 from ..kriging.trend import NAMED_TRENDS, TrendSpec
 from . import protocol
 from .base import SurrogateModel
-from .modules import prepare_kernel, prepare_mean
+from .modules import prepare_kernel, prepare_mean, widened
 from .results import describe_kernel, parameters_of
 
 
@@ -35,7 +36,7 @@ class KrigingGP(SurrogateModel):
     With neither ``train_Yvar`` nor a likelihood, it interpolates.
 
     Args:
-        train_X: ``batch x n x d`` inputs.
+        train_X: ``batch x n x d`` inputs, or a data frame, whose names the model remembers.
         train_Y: ``batch x n x m`` outputs. Each output and each data set has its own parameters.
         train_Yvar: Known noise variances, shaped like ``train_Y``, or one number.
         covar_module: Any GPyTorch kernel; by default BIPEXP with a lengthscale for each input. It
@@ -53,31 +54,37 @@ class KrigingGP(SurrogateModel):
         input_transform: By default, the data's range is scaled to the unit cube.
         outcome_transform: By default, the outputs are standardised.
         max_sites: Larger designs are refused.
+        missing: ``"drop"`` leaves out, with a warning, the rows that have an empty cell.
+        cat_dims: The positions or names of inputs that are categories. Words, and a data frame's
+            categorical columns, need not be listed.
 
     Example:
         >>> model = KrigingGP(X, Y).fit()
         >>> posterior = model.posterior(X_new)
     """
 
+    # Ax looks for the modules among the arguments that are not keyword-only.
     def __init__(
         self,
         train_X: Table,
         train_Y: Table,
         train_Yvar: Table | None = None,
-        *,
-        covar_module: Kernel | None = None,
-        mean_module: Mean | None = None,
-        likelihood: Likelihood | None = None,
-        trend: TrendSpec = "constant",
-        objective: Objective = "map",
         input_transform: Any = DEFAULT,
         outcome_transform: Any = DEFAULT,
+        covar_module: Kernel | None = None,
+        likelihood: Likelihood | None = None,
+        *,
+        mean_module: Mean | None = None,
+        trend: TrendSpec = "constant",
+        objective: Objective = "map",
         max_sites: int = MAX_SITES,
+        missing: Missing = "raise",
+        cat_dims: CatDims = None,
     ) -> None:
         prior = {"covar_module": covar_module, "mean_module": mean_module, "trend": trend}
-        settings = dict(prior, likelihood=likelihood, objective=objective, max_sites=max_sites)
-        runs = as_runs(train_X, train_Y, train_Yvar)
-        self._start(runs, input_transform, outcome_transform, settings)
+        settings = dict(prior, objective=objective, max_sites=max_sites)
+        table = read_runs(train_X, train_Y, train_Yvar, likelihood, missing, cat_dims)
+        self._start(table, input_transform, outcome_transform, settings)
 
     def _default_kernel(self, x: Tensor) -> Kernel:
         return BIPEXPKernel(ard_num_dims=x.shape[-1])
@@ -94,6 +101,7 @@ class KrigingGP(SurrogateModel):
     ) -> None:
         sites, shape, like = self._first().sites, self._parameter_batch, self._data.first.X
         kernel = self._default_kernel(sites.x) if kernel is None else kernel
+        kernel = widened(kernel, self._scaling().indicators)
         self.covar_module = prepare_kernel(kernel, sites.x, shape, like)
         self.mean_module = None if mean is None else prepare_mean(mean, sites.raw, shape, like)
         self.trend, self.objective = trend, objective
@@ -145,7 +153,7 @@ class KrigingGP(SurrogateModel):
         The trend gets a variance far above that of any leave-one-out error, so that GPyTorch's
         likelihood is the restricted one and BoTorch's ``loo_cv`` estimates the trend again.
         """
-        predictor, placement, _, data, _ = self._solved()
+        predictor, placement, _, data, *_ = self._solved()
         simple = type(self.likelihood) is KnownNoiseLikelihood or (
             type(self.likelihood) is GaussianLikelihood and data.runs.Yvar is None
         )

@@ -1,6 +1,6 @@
 """Bring the ``state_dict`` of an earlier release up to date. A saved file's state comes here too.
 
-A state's ``record`` holds its format, and the mark of the runs that its prior was settled on.
+A state's ``record`` holds its format, whether it was fitted, and the mark of its first runs.
 Format 1 has none. To predict as it did, such a model keeps these rules until it is fitted again:
 
 - Under a warp, multiplicative errors multiply the warped output.
@@ -21,4 +21,4 @@ def upgrade(model: Any, state: dict[str, Any], prefix: str) -> Tensor:
     if prefix + "record" in state:
         return state.pop(prefix + "record")
     complete = all(prefix + name in state for name, _ in model.named_parameters())
-    return torch.tensor([1 if complete else model._format, 2**62, 0], device="cpu")
+    return torch.tensor([1 if complete else model._format, 1, 2**62, 0], device="cpu")

@@ -10,8 +10,10 @@ from gpytorch.means import Mean
 from torch import Tensor, nn
 
 from ..common.batching import has_batch_shape, rebatch
+from ..data.categories import Indicators
 from ..fitting.objective import NUMERICAL_ERRORS
 from ..kernels import GIBFKernel
+from ..kernels.base import BaseKernel
 from ..kriging.covariance import Covariance, inputs_seen, with_amplitude
 
 M = TypeVar("M", bound=nn.Module)
@@ -46,6 +48,28 @@ def _probe(x: Tensor, shape: torch.Size) -> Tensor:
     return x[..., :1, :].expand(*shape, count, -1)
 
 
+def widened(kernel: Kernel, indicators: Indicators | None) -> Kernel:
+    """A copy of a kernel for the user's inputs, which also takes their further levels."""
+    if indicators is None or not indicators.extra or not isinstance(kernel, Kernel):
+        return kernel
+    kernel, sources = deepcopy(kernel), indicators.sources
+    count = len(sources) - len(indicators.extra)
+    for part in (part for part in kernel.modules() if isinstance(part, Kernel)):
+        dims = list(range(count)) if part.active_dims is None else part.active_dims.tolist()
+        extra = [j for j in range(count, len(sources)) if sources[j] in dims and max(dims) < count]
+        if part.active_dims is not None:
+            part.active_dims = part.active_dims.new_tensor(dims + extra)
+        index = [*range(len(dims)), *(dims.index(sources[j]) for j in extra)]
+        if extra and part.ard_num_dims == len(dims):
+            part.ard_num_dims = len(index)
+            if part.has_lengthscale:
+                raw = part.raw_lengthscale
+                part.raw_lengthscale = nn.Parameter(raw.detach()[..., index], raw.requires_grad)
+            if isinstance(part, BaseKernel):
+                part._widen(index)
+    return kernel
+
+
 def prepare_kernel(kernel: Kernel, x: Tensor, shape: torch.Size, like: Tensor) -> Kernel:
     """The kernel with an amplitude, and with its own parameters for each member of the batch."""
     if not isinstance(kernel, Kernel):
@@ -77,7 +101,17 @@ def prepare_mean(mean: Mean, raw: Tensor, shape: torch.Size, like: Tensor) -> Me
     return prepared
 
 
-def centred_gibf(order: int, x: Tensor, shape: torch.Size) -> GIBFKernel:
-    """With its origin amid the data, the field favours neither end of any input."""
-    centre = (x.amin(-2, keepdim=True) + x.amax(-2, keepdim=True)) / 2
-    return GIBFKernel(order, ard_num_dims=x.shape[-1], origin=centre, batch_shape=shape)
+def centred_gibf(
+    order: int, x: Tensor, shape: torch.Size, indicators: Indicators | None
+) -> GIBFKernel:
+    """With its origin amid the data, the field favours neither end of any input.
+
+    Between the levels of a category there is nothing to be smooth in, so those have order 0.
+    """
+    centre, orders = (
+        (x.amin(-2, keepdim=True) + x.amax(-2, keepdim=True)) / 2,
+        [order] * x.shape[-1],
+    )
+    if indicators is not None:
+        orders = [0 if i in indicators.dims else order for i in indicators.sources]
+    return GIBFKernel(orders, origin=centre, batch_shape=shape)

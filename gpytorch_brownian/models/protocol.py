@@ -73,4 +73,5 @@ def points_of(model: Any, x: Tensor) -> Points:
         )
         other = move(x) if model.num_outputs == 1 else move(x.movedim(-3, 0)).movedim(0, -3)
     points = Points(other, x) if model.training else Points(x, other)
+    points = points._replace(x=model._scaling().encoded(*points))
     return points.map(lambda tensor: tensor.to(model._scaling().dtype))

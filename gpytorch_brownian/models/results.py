@@ -1,4 +1,4 @@
-"""What ``loo()`` and ``summary()`` return."""
+"""A model's results, and its parameters as plain numbers."""
 
 from typing import Any, NamedTuple
 
@@ -8,9 +8,7 @@ from torch import Tensor
 from ..data.sites import Sites
 from ..kriging.covariance import inputs_seen
 from ..kriging.process import Process
-from ..kriging.solver import Predictor
 from ..numerics.safe import column_ranges
-from .posterior import half_width
 
 
 class LeaveOneOut(NamedTuple):
@@ -20,44 +18,24 @@ class LeaveOneOut(NamedTuple):
     variance: Tensor
 
 
-class Summary(dict[str, Any]):
-    """A dictionary of plain numbers and lists, which prints as a report."""
+class Prediction(NamedTuple):
+    """The mean, the standard deviation, and the ends of an interval: each ``... x m``."""
 
-    def __repr__(self) -> str:
-        return "\n".join(_lines(self, ""))
-
-
-def _lines(entries: dict[str, Any], indent: str) -> list[str]:
-    width = max(map(len, entries), default=0)
-    lines = []
-    for name, value in entries.items():
-        if isinstance(value, dict):
-            lines += [f"{indent}{name}:", *_lines(value, indent + "  ")]
-        else:
-            lines.append(f"{indent}{name + ':':<{width + 1}} {_format(value)}")
-    return lines
+    mean: Tensor
+    sd: Tensor
+    lower: Tensor
+    upper: Tensor
 
 
-def _format(value: Any) -> str:
-    if isinstance(value, list):
-        return "[" + ", ".join(map(_format, value)) + "]"
-    return f"{value:.4g}" if isinstance(value, float) else str(value)
+def explained(rmse: Tensor, Y: Tensor) -> Tensor:
+    """Q2: the share of each output's variance that is predicted. It is 1 for a constant one."""
+    variance = Y.var(-2, correction=0)
+    return torch.where(variance > 0, 1 - rmse.square() / variance, 1.0)
 
 
 def plain(values: Tensor, batch: torch.Size) -> Any:
     """A number for each member of the batch, or a list for each if there are several."""
     return values.detach().reshape(*batch, -1).squeeze(-1).tolist()
-
-
-def scores(predictor: Predictor, loo: LeaveOneOut, Y: Tensor) -> dict[str, Any]:
-    errors, batch = Y - loo.mean, predictor.sites.batch_shape
-    covered = (errors.abs() <= half_width(0.95) * loo.variance.sqrt()).to(Y)
-    nugget = predictor.nugget * predictor.sites.scale.square()
-    return {
-        "nugget": plain(nugget.expand(*batch, 1, 1), batch),
-        "loo_rmse": plain(errors.square().mean(-2).sqrt(), Y.shape[:-2]),
-        "loo_coverage_95": plain(covered.mean(-2), Y.shape[:-2]),
-    }
 
 
 def describe_kernel(kernel: Any) -> str:
@@ -79,10 +57,10 @@ def describe_kernel(kernel: Any) -> str:
 def parameters_of(process: Process, sites: Sites) -> dict[str, Any]:
     """The fitted parameters. Lengthscales, amplitude and noise are in the user's units."""
     batch, kernel = process.covar_module.batch_shape, process.covar_module
-    stretch = {}
-    if sites.x.shape[-1] == sites.raw.shape[-1]:
+    stretch, raw = {}, torch.cat([sites.raw, sites.x[..., sites.raw.shape[-1] :]], dim=-1)
+    if sites.x.shape[-1] == raw.shape[-1]:
         for part, seen, columns in inputs_seen(kernel, sites.x):
-            stretch[part] = column_ranges(sites.raw[..., columns])[1] / column_ranges(seen)[1]
+            stretch[part] = column_ranges(raw[..., columns])[1] / column_ranges(seen)[1]
     found: dict[str, Any] = {}
     for module in process.modules():
         for raw_name, value in module.named_parameters(recurse=False):

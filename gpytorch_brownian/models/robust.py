@@ -9,9 +9,10 @@ from gpytorch.means import Mean
 from torch import Tensor
 
 from ..common.devices import on_device
-from ..common.inputs import Table, as_runs
+from ..common.inputs import Table
 from ..data.dataset import MAX_SITES, Dataset
 from ..data.placement import Placement
+from ..data.reader import CatDims, Missing, read_runs
 from ..data.sites import Points
 from ..kriging.process import Objective
 from ..kriging.robust import BoundedPredictor, round_up
@@ -52,18 +53,20 @@ class RobustKrigingGP(KrigingGP):
         train_X: Table,
         train_Y: Table,
         train_Yvar: Table | None = None,
+        input_transform: Any = DEFAULT,
+        outcome_transform: Any = DEFAULT,
+        covar_module: Kernel | None = None,
         *,
         rho: float | Literal["learn"] | None = None,
         max_rc: float | None = None,
         max_mse: float | None = None,
         perturbation: Perturbation = "additive",
-        covar_module: Kernel | None = None,
         mean_module: Mean | None = None,
         trend: TrendSpec = "constant",
         objective: Objective = "map",
-        input_transform: Any = DEFAULT,
-        outcome_transform: Any = DEFAULT,
         max_sites: int = MAX_SITES,
+        missing: Missing = "raise",
+        cat_dims: CatDims = None,
     ) -> None:
         given = {"rho": rho, "max_rc": max_rc, "max_mse": max_mse}
         given = {name: value for name, value in given.items() if value is not None}
@@ -74,16 +77,18 @@ class RobustKrigingGP(KrigingGP):
         if not learn and (isinstance(value, str) or not 0 <= value < math.inf):  # type: ignore[operator]
             raise ValueError(f"{name} must be finite and not negative, got {value!r}.")
         check_perturbation(perturbation)
-        runs = as_runs(train_X, train_Y, train_Yvar)
+        table = read_runs(train_X, train_Y, train_Yvar, None, missing, cat_dims)
+        runs = table.runs
         likelihood = None
         if rho:
             with on_device(runs.X.device):
                 likelihood = RobustNuggetLikelihood(None, perturbation, learn_rho=learn)
             likelihood.to(runs.X).rho = 1.0 if learn else rho
         prior = {"covar_module": covar_module, "mean_module": mean_module, "trend": trend}
-        settings = dict(prior, likelihood=likelihood, objective=objective, max_sites=max_sites)
+        settings = dict(prior, objective=objective, max_sites=max_sites)
         bounds = {"max_rc": max_rc, "max_mse": max_mse, "perturbation": perturbation}
-        self._start(runs, input_transform, outcome_transform, settings | bounds)
+        table = table._replace(likelihood=likelihood)
+        self._start(table, input_transform, outcome_transform, settings | bounds)
         sites = self._first().sites
         if learn:
             start = 0.01 * sites.spread().square() / positive_or_one(sites.average(sites.gain))

@@ -9,7 +9,8 @@ from botorch.posteriors import GPyTorchPosterior
 from gpytorch.likelihoods import Likelihood
 from torch import Tensor
 
-from ..common.inputs import Runs, Table, as_table, as_variances, outputs_from_batch
+from ..common.inputs import Runs, Table, as_variances, outputs_from_batch
+from ..data.columns import Columns
 from ..data.dataset import Dataset
 from ..data.noise import run_noise
 from ..data.placement import Placement
@@ -19,7 +20,7 @@ from ..kriging.solver import Moments, Predictor
 from ..likelihoods.robust_nugget import check_perturbation
 from ..numerics.safe import positive_or_one
 from .posterior import half_width, normal
-from .results import LeaveOneOut
+from .results import LeaveOneOut, Prediction
 
 _EAGER_ENTRIES = 2**21  # Larger covariances are computed only if they are asked for.
 _EAGER_POINTS = 512
@@ -47,10 +48,13 @@ class Solution(NamedTuple):
     scaling: Scaling
     data: Dataset
     likelihood: Likelihood
+    inputs: Columns
+    #: The known variances of new runs, on the warped scale, if they are not the typical ones.
+    own_variances: Tensor | None = None
 
     def points(self, X: Table) -> Points:
         like, batch = self.data.first.X, self.data.batch_shape
-        X = as_table(X, "X", like, like.shape[-1])
+        X = self.inputs.read(X, "X", like)
         if any(1 != a != b != 1 for a, b in zip(X.shape[-3::-1], batch[::-1], strict=False)):
             raise ValueError(
                 f"X has shape {tuple(X.shape)}, which does not fit the model's batch shape "
@@ -61,6 +65,8 @@ class Solution(NamedTuple):
     def typical_variances(self) -> Tensor | None:
         """The mean of ``train_Yvar`` on the warped scale, in the solver's layout."""
         first = self.data.first
+        if self.own_variances is not None:
+            return self.own_variances
         return None if first.Yvar is None else self.scaling.warped(first)[1].mean(-2, True)  # type: ignore[union-attr]
 
     def _noise(self, points: Points, mean: Tensor, noise: bool | Tensor) -> Tensor | None:
@@ -77,12 +83,14 @@ class Solution(NamedTuple):
             known = known + typical / scaling.scale.square()
         return known if level is None else known + gain * level
 
-    def gaussian(self, points: Points, observation_noise: bool | Tensor) -> GPyTorchPosterior:
+    def gaussian(
+        self, points: Points, observation_noise: bool | Tensor, marginal: bool = False
+    ) -> GPyTorchPosterior:
         """The posterior before the outcome transform's warps are undone."""
         predictor, scaling, dtype = self.predictor, self.scaling, self.data.first.Y.dtype
         count = points.x.shape[-2]
         sets = max(points.x.shape[:-2].numel(), predictor.sites.y.shape[:-2].numel())
-        joint = 1 < count <= _EAGER_POINTS and count**2 * sets <= _EAGER_ENTRIES
+        joint = not marginal and 1 < count <= _EAGER_POINTS and count**2 * sets <= _EAGER_ENTRIES
         mean, spread = predictor.predict(points, True) if joint else predictor.marginals(points)
         noise, tracked = self._noise(points, mean, observation_noise), torch.is_grad_enabled()
 
@@ -117,12 +125,14 @@ class Solution(NamedTuple):
             mean = samples @ weights
             return mean, (samples - mean.unsqueeze(-1)).square() @ weights
 
-    def interval(self, X: Tensor, level: float, noise: bool) -> tuple[Tensor, Tensor, Tensor]:
-        """The prediction, and the ends of its central interval of probability ``level``."""
-        gaussian = self.gaussian(self.points(X), noise)
+    def predict(self, X: Table, level: float = 0.95, noise: bool | Tensor = False) -> Prediction:
+        points, outputs = self.points(X), self.scaling.num_outputs
+        gaussian = self.gaussian(points, noise, marginal=True)
+        X = (points.raw if outputs == 1 else points.raw.squeeze(-3)).to(gaussian.mean)
         half = half_width(level) * gaussian.variance.sqrt()
         ends = [self.scaling.unwarped(Runs(X, gaussian.mean + h)).Y for h in (-half, half)]
-        return self._moments(gaussian, X)[0], torch.minimum(*ends), torch.maximum(*ends)
+        mean, variance = self._moments(gaussian, X)
+        return Prediction(mean, variance.sqrt(), torch.minimum(*ends), torch.maximum(*ends))
 
     def pointwise(self, X: Table, fn: Callable[[Points], Tensor]) -> Tensor:
         return self.predictor.in_blocks(fn, self.points(X)).to(self.data.first.Y.dtype)
@@ -142,7 +152,7 @@ class Solution(NamedTuple):
         return self.pointwise(X, norm).squeeze(-1)
 
     def loo(self) -> LeaveOneOut:
-        predictor, placement, scaling, data, _ = self
+        predictor, placement, scaling, data, *_ = self
         mean, variance = predictor.loo()
         variance = variance + predictor.noise() * (placement.replicates - 1)
         parts = mean * scaling.scale + scaling.offset, variance * scaling.scale.square()

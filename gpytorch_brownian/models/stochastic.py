@@ -8,8 +8,9 @@ from gpytorch.kernels import Kernel
 from gpytorch.means import Mean
 from torch import Tensor
 
-from ..common.inputs import Table, as_runs
+from ..common.inputs import Table
 from ..data.dataset import MAX_SITES
+from ..data.reader import CatDims, Missing, read_runs
 from ..data.sites import Sites
 from ..fitting.calibration import loo_factor
 from ..fitting.fit import Options
@@ -45,17 +46,19 @@ class StochasticKrigingGP(KrigingGP):
         train_X: Table,
         train_Y: Table,
         train_Yvar: Table | None = None,
+        input_transform: Any = DEFAULT,
+        outcome_transform: Any = DEFAULT,
+        covar_module: Kernel | None = None,
         *,
         method: VarianceMethod = "smoothed",
-        covar_module: Kernel | None = None,
         mean_module: Mean | None = None,
         trend: TrendSpec = "constant",
         objective: Objective = "map",
-        input_transform: Any = DEFAULT,
-        outcome_transform: Any = DEFAULT,
         max_sites: int = MAX_SITES,
+        missing: Missing = "raise",
+        cat_dims: CatDims = None,
     ) -> None:
-        runs = as_runs(train_X, train_Y, train_Yvar)
+        table = read_runs(train_X, train_Y, train_Yvar, None, missing, cat_dims)
         if train_Yvar is not None:
             raise UnsupportedError(
                 "StochasticKrigingGP estimates the noise from replicates. "
@@ -63,10 +66,10 @@ class StochasticKrigingGP(KrigingGP):
             )
         prior = {"covar_module": covar_module, "mean_module": mean_module, "trend": trend}
         settings = dict(prior, method=str(method), objective=objective, max_sites=max_sites)
-        self._start(runs, input_transform, outcome_transform, settings)
+        self._start(table, input_transform, outcome_transform, settings)
 
     def _default_kernel(self, x: Tensor) -> Kernel:
-        return centred_gibf(1, x, self._parameter_batch)
+        return centred_gibf(1, x, self._parameter_batch, self._scaling().indicators)
 
     def _fit(self, sites: Sites, options: Options) -> None:
         super()._fit(sites, options)

@@ -11,6 +11,9 @@ from typing import Any
 import numpy as np
 import torch
 
+from ..data.columns import Columns
+from .recipes import describe
+
 _STORAGES = {"Double": "<f8", "Float": "<f4", "Half": "<f2", "Long": "<i8", "Bool": "?"}
 
 
@@ -41,6 +44,8 @@ def upgrade(contents: dict[str, Any]) -> dict[str, Any]:
     state, settings = contents["state"], dict(contents["arguments"])
     replicated = "likelihood.raw_fallback_noise" in state
     settings = {"likelihood": None, "method": "smoothed" if replicated else None} | settings
+    X, Y, _ = contents["runs"][0]
+    settings["columns"] = describe([Columns.plain(t.shape[-1]) for t in (X, Y)])
     if contents["model"] == "BoundaryGP":
         bounds = state.get("covar_module.base_kernel.base_bounds")
         settings |= {"input_transform": None, "base_bounds": bounds}

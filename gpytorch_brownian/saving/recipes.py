@@ -20,6 +20,7 @@ from torch import Tensor, nn
 from ..common.boundary import Boundary
 from ..common.constraints import ClosedInterval
 from ..common.parameters import ParameterModule, arguments_of
+from ..data.columns import Column, Columns
 from ..data.saturate import Saturate
 from ..kernels.base import kernel_arguments
 from ..models.auto import AutoKrigingGP
@@ -79,6 +80,8 @@ def _indices(transform: Any) -> dict[str, Any]:
 
 _TABLE: dict[type, Arguments] = {
     Boundary: _attributes("at", "value", "domain"),
+    Column: vars,
+    Columns: vars,
     ClosedInterval: lambda c: dict(zip(("lower_bound", "upper_bound"), c.ends, strict=True)),
     constraints.Interval: _constraint("lower_bound", "upper_bound"),
     constraints.GreaterThan: _constraint("lower_bound"),

@@ -1,9 +1,13 @@
+import matplotlib.pyplot as plt
 import numpy as np
+import pandas as pd
 import pytest
 from matplotlib.figure import Figure
 
 import gpytorch_brownian as gb
 from tests.support import MODELS, close, data, data_for, surface
+
+pytestmark = pytest.mark.filterwarnings("ignore:This .* is not fitted")
 
 
 @pytest.mark.parametrize("name", MODELS)
@@ -55,10 +59,43 @@ def test_inputs_that_do_not_exist():
         gb.plot_surface(gb.KrigingGP(*data(5, 1)))
 
 
-def test_an_estimator_or_a_column_name_gets_an_error_that_helps():
-    X, Y = data()
-    estimator = gb.KrigingRegressor("fbf").fit(X.numpy(), Y[:, 0].numpy())
-    with pytest.raises(TypeError, match="model_"):
-        gb.plot_loo(estimator)
-    with pytest.raises(ValueError, match="inputs 0 to 1"):
-        gb.plot_slice(estimator.model_, "speed")
+def test_names_held_values_and_legends():
+    X, Y = data(15)
+    X = pd.DataFrame(X.numpy(), columns=["speed", "load"]).assign(
+        alloy=["steel", "zinc", "zinc"] * 5, day=pd.date_range("2024-01-01", periods=15)
+    )
+    model = gb.KrigingRegressor("fbf").fit(X, pd.Series(Y[:, 0], name="wear"))
+    ax = gb.plot_slice(model, "load", at={"speed": 0.25}, bounds={"load": (0, 2)})
+    assert (ax.get_xlabel(), ax.get_ylabel()) == ("load", "wear")
+    assert ax.get_title().split() == [
+        "held",
+        "at",
+        "speed",
+        "=",
+        "0.25,",
+        "alloy",
+        "=",
+        "zinc,",
+        "day",
+        "=",
+        "2024-01-08",
+    ]
+    x, mean = ax.lines[0].get_data()
+    close(mean[-1], model.predict(X[7:8].assign(speed=0.25, load=2.0, alloy="zinc"))[0], 1e-9)
+    ax = gb.plot_slice(model, "alloy", at={"day": "2024-01-03"})
+    assert [label.get_text() for label in ax.get_xticklabels()] == ["steel", "zinc"]
+    for ax in (
+        gb.plot_surface(model, ["day", "alloy"]),
+        gb.plot_rc_value(model),
+        gb.plot_loo(model),
+    ):
+        assert "run" in " ".join(text.get_text() for text in ax.get_legend().get_texts())
+    with pytest.raises(ValueError, match="no input 'sped'.*speed"):
+        gb.plot_slice(model, "sped")
+    plt.close("all")
+
+
+@pytest.mark.parametrize("plot", [gb.plot_slice, gb.plot_surface, gb.plot_loo, gb.plot_sensitivity])
+def test_a_model_that_is_not_fitted(plot):
+    with pytest.warns(UserWarning, match="not fitted"):
+        plot(gb.KrigingGP(*data()), ax=Figure().subplots())

@@ -1,0 +1,98 @@
+"""Cross-validation that fits again in each fold."""
+
+import warnings
+from typing import Any, NamedTuple
+
+import torch
+from botorch.exceptions import InputDataWarning
+from torch import Tensor
+
+from ..data.dataset import Dataset
+from ..fitting.search_space import blocks
+from ..models.base import SurrogateModel
+from ..models.results import explained
+from ..numerics.replicates import first_equal_row, sort_rows
+from .subject import model_of
+
+
+class CrossValidation(NamedTuple):
+    """Each run as predicted by a fit that has not seen its input.
+
+    ``mean`` and ``variance`` are shaped like ``train_Y``, and the variance includes the run's own
+    noise. The scores have one entry for each output; ``coverage`` is that of 95% intervals.
+    """
+
+    mean: Tensor
+    variance: Tensor
+    rmse: Tensor
+    q2: Tensor
+    coverage: Tensor
+
+    def __repr__(self) -> str:
+        scores = (
+            f"{name}={getattr(self, name).cpu().numpy().squeeze()}" for name in self._fields[2:]
+        )
+        return f"CrossValidation({', '.join(scores)})"
+
+
+def _assign(X: Tensor, folds: int, seed: int) -> Tensor:
+    """Each row's fold. Distinct inputs are dealt out whatever the order of the rows."""
+    first, count = first_equal_row(X), X.shape[-2]
+    leads = first == torch.arange(count, device=X.device)
+    if not 2 <= folds <= (sites := int(leads.sum(-1).min())):
+        raise ValueError(f"folds must be from 2 to the {sites} distinct inputs, got {folds}.")
+    shuffle = torch.randperm(count, generator=torch.Generator().manual_seed(seed), device="cpu")
+    order = sort_rows(X)[..., shuffle.to(X.device)]
+    dealt = leads.gather(-1, order).cumsum(-1) % folds
+    return torch.empty_like(dealt).scatter_(-1, order, dealt).gather(-1, first)
+
+
+def _forget(model: SurrogateModel) -> None:
+    """Start from the middle of each search. The fit to all the runs has seen those held out."""
+    for process in model._processes():
+        for block in blocks(process, model._first().sites):
+            if block.centre is not None and block.log:
+                value = block.shift + block.factor * (0 * block.value() + block.centre).exp()
+                value = value.clamp(*block.allowed()).view_as(block.slot.tensor)
+                raw = (
+                    value if block.constraint is None else block.constraint.inverse_transform(value)
+                )
+                block.slot.tensor.data.copy_(raw)
+
+
+def cross_validate(
+    model: Any, folds: int = 5, *, seed: int = 0, progress: bool | None = None
+) -> CrossValidation:
+    """Fit the model again without each fold, all folds as one batch, and predict that fold.
+
+    Unlike ``loo()``, this is not flattered by parameters that were fitted to the runs it predicts.
+    Runs at one input stay in one fold. The model is left as it is.
+
+    Args:
+        model: A model, fitted or not, or a fitted ``KrigingRegressor``.
+        folds: The number of folds.
+        seed: Chooses the folds and the optimiser's starts.
+        progress: Whether to show progress. By default, for long fits.
+    """
+    model = model_of(model, "cross_validate")
+    model._check_fittable()
+    X, Y, _ = runs = model._data.runs.broadcast()
+    fold = _assign(X, folds, seed)[None, ..., None]
+    kept = fold != torch.arange(folds, device=X.device).view(-1, *[1] * X.dim())
+    batch = model._copy()._replace_data(
+        Dataset(runs.map(lambda t: t.expand(folds, *t.shape)), (), kept)
+    )
+    batch._check_sites()
+    with torch.no_grad():
+        _forget(batch)
+    with warnings.catch_warnings():
+        warnings.simplefilter(
+            "ignore", InputDataWarning
+        )  # The model's own fit has judged its limits.
+        solution = batch.fit(seed=seed, progress=progress)._solved()
+    with torch.no_grad():
+        own = solution.scaling.warped(batch._data.first)[1]
+        found = solution._replace(own_variances=own).predict(X, 0.95, True)
+    mean, sd, lower, upper = (part.gather(0, fold.expand(1, *Y.shape))[0] for part in found)
+    rmse, covered = (Y - mean).square().mean(-2).sqrt(), (lower <= Y) & (upper >= Y)
+    return CrossValidation(mean, sd.square(), rmse, explained(rmse, Y), covered.to(Y).mean(-2))

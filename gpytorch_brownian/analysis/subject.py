@@ -1,0 +1,23 @@
+"""The model that an analysis is of."""
+
+from typing import Any
+
+from ..models.base import SurrogateModel
+
+
+def model_of(subject: Any, purpose: str, single: bool = False) -> Any:
+    """A model, or the one in a ``KrigingRegressor``. With ``single``, not a batch of data sets."""
+    if hasattr(subject, "get_params") and hasattr(subject, "_saved"):
+        if not hasattr(subject, "model_"):
+            raise ValueError(f"The KrigingRegressor is not fitted. Call fit before {purpose}.")
+        subject = subject.model_
+    if not isinstance(subject, SurrogateModel):
+        raise TypeError(
+            f"{purpose} takes one of this package's models or a KrigingRegressor, "
+            f"got {type(subject).__name__}."
+        )
+    if single and subject.batch_shape:
+        raise ValueError(
+            f"{purpose} takes one data set, got batch shape {tuple(subject.batch_shape)}."
+        )
+    return subject
