@@ -176,7 +176,7 @@ def test_errors_name_the_argument_and_the_place(name):
             r"train_X has shape \(14, 2\) and train_Y has shape \(5, 1\)",
         ),
         (lambda: MODELS[name](X[:0], Y[:0]), "no data"),
-        (lambda: MODELS[name]([["a", "b"]], [1]), "train_X must be a rectangular table"),
+        (lambda: MODELS[name]([[1, 2], [3]], [1, 2]), "train_X must be a rectangular table"),
         (lambda: model.posterior(uniform(5, 3)), r"X must have 2 columns.*\(5, 3\)"),
         (lambda: model.posterior(spoiled(X, math.nan)), "X must be finite.*row 4"),
         (lambda: model.condition_on_observations(X, spoiled(Y, math.nan)), "Y.*row 4"),
