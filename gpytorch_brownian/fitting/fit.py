@@ -4,6 +4,7 @@ import warnings
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
 from copy import deepcopy
+from functools import lru_cache
 from typing import NamedTuple
 
 import torch
@@ -18,7 +19,7 @@ from ..kriging.process import Process
 from ..kriging.solver import AmplitudeMode, Problem, Solver
 from ..kriging.trend import Trend
 from ..means import BoundaryMean
-from .lbfgs import minimize
+from .lbfgs import Descent, minimize
 from .objective import NUMERICAL_ERRORS, Evaluator, is_trusted
 from .search_space import Block, SearchSpace, blocks
 
@@ -118,34 +119,32 @@ def fit_process(process: Process, sites: Sites, options: Options) -> Result:
         amplitude.start = _relative_amplitude(process, stage, options)
     space = SearchSpace(found)
     evaluator = _evaluator(process, space, mode, constant is not None, stage)
-    position = _starts(evaluator, stage, options)
+    position, best = _starts(evaluator, stage, options), None
     for k, size in enumerate(sizes):
         stage = problem(size) if k else stage
         # Where a step is dear, or only leads to a larger stage, a tenth of a nat is close enough.
         tolerance = 5e-5 if size < sites.size or size > _LARGE else 1e-8
-        report = _reporter(options.progress, sizes, k)
-        position, loss = _descend(evaluator, stage, position, tolerance, options.max_iter, report)
-        loss, best = loss.min(0)
-        position = position[best, members].unsqueeze(0)
+        limits = tolerance, options.max_iter, _reporter(options.progress, sizes, k)
+        best = _descend(evaluator, stage, position, best, *limits)
+        position = best.x.unsqueeze(0)
 
-    if space.snaps.any():
-        snapped = space.box[0].where(space.snaps, position)
-        better = evaluator(stage, snapped[0], members, gradient=False)[0] <= loss
+    assert best is not None
+    position, loss = best.x, best.value
+    snapped = space.box[0].where(space.snaps, position)
+    if not torch.equal(snapped, position):
+        better = evaluator(stage, snapped, members, gradient=False)[0] <= loss
         position = snapped.where(better.unsqueeze(-1), position)
 
     good = members[loss.isfinite()]
     if len(good):
-        with torch.no_grad():
-            values = space.values(space.coordinates(position[0, good], good), good)
-            values = values.clamp(space.lowest[good], space.highest[good])
-            solved_for = [
-                evaluator.loss(stage, position[0, k], k) for k in good.split(evaluator.rows(stage))
-            ]
+        chart = space.chart(good)
+        values = chart.values(chart.coordinates(position[good]))[0]
+        values = values.clamp(space.lowest[good], space.highest[good])
+        solved_for = evaluator.loss(stage, position[good], good)
         for block, value in zip(found, values.split(space.sizes, dim=-1), strict=True):
-            if block is amplitude:
-                value = torch.cat([part.amplitude for part in solved_for])
-            if block is constant:
-                value = torch.cat([part.constant for part in solved_for])  # type: ignore[misc]
+            value = solved_for.amplitude if block is amplitude else value
+            if block is constant and solved_for.constant is not None:
+                value = solved_for.constant
             _write(block, good, value)
     return Result(process, loss.view(batch), evaluator.last_error)
 
@@ -194,8 +193,7 @@ def _evaluator(
     rows = space.candidates(3, seed=0)[:, 0]
     members = torch.zeros(len(rows), dtype=torch.long, device=rows.device)
     try:
-        with torch.no_grad():
-            first, second = (e.loss(problem, rows, members).value for e in (stacked, alone))
+        first, second = (e.loss(problem, rows, members).value for e in (stacked, alone))
     except NUMERICAL_ERRORS:
         return alone
     return stacked if torch.allclose(first, second, rtol=1e-3, atol=1e-3) else alone
@@ -227,20 +225,27 @@ def _descend(
     evaluator: Evaluator,
     problem: Problem,
     starts: Tensor,
+    earlier: Descent | None,
     tolerance: float,
     max_iter: int,
     report: Callable[[float], None],
-) -> tuple[Tensor, Tensor]:
-    """The best position that each start reaches, and its loss."""
-    members = torch.arange(starts.shape[1], device=starts.device).repeat(len(starts))
-    # Per site, so that the first step and the tolerances do not depend on the design's size.
-    sizes = problem.size.expand(starts.shape[1], 1, 1)[members, 0]
+) -> Descent:
+    """The best descent of each member, from ``starts x members x entries``."""
+    members = torch.arange(starts.shape[1], device=starts.device)
+    # Per site, so that the curvature and the tolerances do not depend on the design's size.
+    sizes = problem.size.expand(len(members), 1, 1)[:, 0]
+
+    @lru_cache(maxsize=1)
+    def owners(rows: Tensor) -> tuple[Tensor, Tensor]:
+        return rows % len(members), sizes[rows % len(members)]
 
     def loss(position: Tensor, rows: Tensor) -> tuple[Tensor, Tensor]:
-        values, gradients = evaluator(problem, position, members.index_select(0, rows))
-        size = sizes.index_select(0, rows)
+        index, size = owners(rows)
+        values, gradients = evaluator(problem, position, index)
         return values / size.view(-1), gradients / size
 
     box = evaluator.space.box
-    best, lowest = minimize(loss, starts.flatten(0, 1), box, tolerance, max_iter, report)
-    return best.view_as(starts), (lowest * sizes.view(-1)).view(starts.shape[:2])
+    ends = minimize(loss, starts.flatten(0, 1), box, tolerance, max_iter, report, earlier)
+    winners = ends.value.view(starts.shape[:2]).argmin(0) * len(members) + members
+    best = Descent._make(part[winners] for part in ends)
+    return best._replace(value=best.value * sizes.view(-1))

@@ -17,6 +17,15 @@ _FLAT = 1e-5  # A projected gradient that counts as zero.
 _GROWTH = 4.0
 
 
+class Descent(NamedTuple):
+    """Where each row ended, and the curvature that it saw. A similar loss can start from that."""
+
+    x: Tensor
+    value: Tensor
+    pairs: Tensor
+    scale: Tensor
+
+
 class _State(NamedTuple):
     """The rows still going. Vectors are ``rows x 1 x entries``, and numbers ``rows x 1 x 1``."""
 
@@ -37,7 +46,8 @@ def minimize(
     tolerance: float,
     max_iter: int,
     report: Callable[[float], None] = lambda share: None,
-) -> tuple[Tensor, Tensor]:
+    earlier: Descent | None = None,
+) -> Descent:
     """The position that each of the ``rows x entries`` starts reaches, and its loss.
 
     Args:
@@ -48,6 +58,7 @@ def minimize(
         tolerance: A row stops when a step gains less than this, times its loss if that is above 1.
         max_iter: The most steps that a row accepts.
         report: Is told, in each iteration, the share of the rows that have stopped.
+        earlier: A descent whose curvature the rows start with.
     """
     (count, size), movable = starts.shape, (box[0] < box[1]).to(starts)
 
@@ -56,18 +67,21 @@ def minimize(
         return x, value.view(-1, 1, 1), (gradient * movable).unsqueeze(1)
 
     rows, one = torch.arange(count, device=starts.device), starts.new_ones(count, 1, 1)
-    pairs = starts.new_zeros(count, _MEMORY, 2 * size)
-    state = _State(rows, *evaluate(starts.unsqueeze(1), rows), pairs, one, one, max_iter * one)
-    best, lowest = state.x.clone(), state.value.clone()
+    known = (starts.new_zeros(count, _MEMORY, 2 * size), one) if earlier is None else earlier[2:]
+    state = _State(rows, *evaluate(starts.unsqueeze(1), rows), *known, one, max_iter * one)
+    ends = [part.clone() for part in (state.x, state.value, *known)]
     identity = torch.eye(size, dtype=starts.dtype, device=starts.device)
-    going = lowest.isfinite() & _slopes(state, box)
+    going = state.value.isfinite() & _slopes(state, box)
     while True:
         index = going.view(-1).nonzero()
         report(1 - len(index) / count)
         if len(index) < len(state.rows):
-            best[state.rows], lowest[state.rows] = state.x, state.value
+            for end, part in zip(
+                ends, (state.x, state.value, state.pairs, state.scale), strict=True
+            ):
+                end[state.rows] = part
             if not len(index):
-                return best.squeeze(1), lowest.view(-1)
+                return Descent(ends[0].squeeze(1), ends[1].view(-1), *ends[2:])
             state = _State._make(part.index_select(0, index[:, 0]) for part in state)
         trial = state.x.lerp(_target(state, box, identity), state.length).clamp_(*box)
         state, going = _advance(state, *evaluate(trial, state.rows), tolerance)

@@ -1,8 +1,9 @@
 """The loss of many parameter vectors at once: several starts, for several data sets."""
 
+from collections.abc import Iterable
 from copy import deepcopy
 from itertools import chain
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from gpytorch.constraints import Interval
@@ -15,7 +16,7 @@ from ..common.devices import on_device
 from ..data.sites import Sites
 from ..kriging.process import Process
 from ..kriging.solver import AmplitudeMode, Loss, Problem, Solver
-from .search_space import SearchSpace, blocks
+from .search_space import Chart, SearchSpace, blocks
 
 #: What a kernel may raise at parameters that it cannot handle.
 NUMERICAL_ERRORS = (RuntimeError, ValueError, ArithmeticError)
@@ -30,7 +31,7 @@ def is_trusted(process: Process) -> bool:
         type(module).__module__.startswith(
             (package, "gpytorch.constraints", "gpytorch.likelihoods")
         )
-        or type(module) in (ScaleKernel, NormalPrior)
+        or type(module) in (ScaleKernel, NormalPrior, torch.nn.Softplus)
         for module in process.modules()
     )
 
@@ -75,6 +76,15 @@ class LiveLoss:
         return total / self.problem.size[..., 0, 0]
 
 
+class _Selection(NamedTuple):
+    """What the losses of some members need, apart from their parameters."""
+
+    whole: Problem
+    members: Tensor
+    problem: Problem
+    chart: Chart
+
+
 class Evaluator:
     """A working copy of a process, whose parameters are replaced at each call.
 
@@ -117,78 +127,107 @@ class Evaluator:
                         identity = Interval(0.0, 1.0, transform=None)
                     vars(slot.owner)[f"{slot.name}_constraint"] = identity
         self.last_error: Exception | None = None
+        self._selection: _Selection | None = None
 
-    def loss(self, problem: Problem, position: Tensor, members: Tensor) -> Loss:
-        """The loss with its priors, for ``rows x entries`` positions. Each field has ``rows``."""
-        if not self.stacked and len(members) > 1:
-            rows = [
-                self.loss(problem, position[k : k + 1], members[k : k + 1])
-                for k in range(len(members))
-            ]
-            return Loss._make(
-                None if parts[0] is None else torch.cat(parts) for parts in zip(*rows, strict=True)
-            )
+    def _select(self, problem: Problem, members: Tensor) -> _Selection:
+        """Give the working copy these members' batch. Most steps have those of the step before."""
+        last = self._selection
+        if last is not None and last.whole is problem and last.members is members:
+            return last
 
         def pick(tensor: Tensor) -> Tensor:
             tensor = tensor if len(tensor) == 1 else tensor.index_select(0, members)
             return tensor if self.stacked else tensor[0]
 
-        batch = torch.Size([len(members)] * self.stacked)
-        coordinates = self.space.coordinates(position, members)
-        values = self.space.values(coordinates, members).split(self.space.sizes, dim=-1)
-        for (slot, shape, constraint), value in zip(self._free, values, strict=True):
-            value = value.reshape(batch + shape)
-            raw = (
-                value if self.stacked or constraint is None else constraint.inverse_transform(value)
-            )
-            vars(slot.owner)[slot.name] = raw
+        self._selection = last = None
         for slot, tensor in self._fixed:
             vars(slot.owner)[slot.name] = pick(tensor)
         for holder in self._holders:
-            holder.batch_shape = batch  # type: ignore[assignment]
+            holder.batch_shape = members.shape[: self.stacked]  # type: ignore[assignment]
+        self._selection = _Selection(problem, members, problem.map(pick), self.space.chart(members))
+        return self._selection
 
-        loss = problem.map(pick).loss(self.process, self.mode, self.constant)
-        total = loss.value.reshape(-1) + _registered(self._priors, len(batch))
-        parts = coordinates.split(self.space.sizes, dim=-1)
+    def _loss(
+        self, selection: _Selection, position: Tensor, gradient: bool
+    ) -> tuple[Loss, Tensor | None]:
+        """Autograd starts from each parameter, and the chain rule back to the position is ours."""
+        batch, sizes = position.shape[: self.stacked], self.space.sizes
+        coordinates = selection.chart.coordinates(position)
+        values, slopes = selection.chart.values(coordinates)
+        leaves = []
+        parts = values.split_with_sizes(sizes, dim=-1)
+        for (slot, shape, constraint), value in zip(self._free, parts, strict=True):
+            leaves.append(value := value.reshape(batch + shape).requires_grad_(gradient))
+            if constraint is not None and not self.stacked:
+                value = constraint.inverse_transform(value)
+            vars(slot.owner)[slot.name] = value
+        loss = selection.problem.loss(self.process, self.mode, self.constant)
+        total = loss.value.reshape(-1)
+        if self._priors:
+            total = total + _registered(self._priors, len(batch))
+        parts = coordinates.split_with_sizes(sizes, dim=-1)
         for block, part in zip(self.space.blocks, parts, strict=True):
+            leaves.append(part)
             if block.penalty is not None:
-                total = total + block.penalty(part)
-        return Loss._make(
-            None if t is None else t.reshape(-1).expand(len(members))
-            for t in (total, loss.amplitude, loss.constant)
-        )
+                total = total + block.penalty(part.requires_grad_(gradient))
+        loss = loss._replace(value=total.detach())
+        if not total.requires_grad:
+            return loss, None
+        wanted = [leaf for leaf in leaves if leaf.requires_grad]
+        torch.autograd.backward(total, torch.ones_like(total), inputs=wanted)
+        grads = [torch.zeros_like(t) if t.grad is None else t.grad for t in leaves]
+        both = torch.cat([g.reshape(len(position), -1) for g in grads], dim=-1)
+        by_value, by_coordinate = both.chunk(2, dim=-1)
+        return loss, by_coordinate.addcmul(by_value, slopes).mul_(selection.chart.stretch)
 
-    def rows(self, problem: Problem) -> int:
-        """How many rows to evaluate at once."""
-        return max(1, _BLOCK // problem.cost)
+    def _chunks(
+        self, problem: Problem, position: Tensor, members: Tensor
+    ) -> Iterable[tuple[Tensor, Tensor]]:
+        """As many rows at a time as the modules and the memory allow."""
+        size = max(1, _BLOCK // problem.cost) if self.stacked else 1
+        if len(members) <= size:
+            return [(position, members)]
+        return zip(position.split(size), members.split(size), strict=True)
+
+    @torch.no_grad()
+    def loss(self, problem: Problem, position: Tensor, members: Tensor) -> Loss:
+        """The loss with its priors, for ``rows x entries`` positions. Each field has ``rows``."""
+        found = []
+        for rows, indices in self._chunks(problem, position, members):
+            loss, _ = self._loss(self._select(problem, indices), rows, False)
+            found.append([t if t is None else t.reshape(-1).expand(len(rows)) for t in loss])
+        return Loss._make(
+            None if parts[0] is None else torch.cat(parts) for parts in zip(*found, strict=True)
+        )
 
     def __call__(
         self, problem: Problem, position: Tensor, members: Tensor, gradient: bool = True
     ) -> tuple[Tensor, Tensor]:
         """Losses and their gradients. A row that fails gets an infinite loss."""
-        size = self.rows(problem)
-        results = [
-            self._attempt(problem, rows, indices, gradient)
-            for rows, indices in zip(position.split(size), members.split(size), strict=True)
-        ]
-        values, grads = (torch.cat(parts) for parts in zip(*results, strict=True))
-        good = values.isfinite() & grads.isfinite().all(-1)
-        return values.where(good, torch.inf), grads.where(good.unsqueeze(-1), 0.0)
+        chunks = self._chunks(problem, position, members)
+        values, grads = _joined([self._attempt(problem, *chunk, gradient) for chunk in chunks])
+        values = values + grads.sum(-1) * 0.0  # Not a number unless the gradient is finite.
+        return values.nan_to_num(*[torch.inf] * 3), grads.nan_to_num(0.0, 0.0, 0.0)
 
     def _attempt(
         self, problem: Problem, position: Tensor, members: Tensor, gradient: bool
     ) -> tuple[Tensor, Tensor]:
-        position = position.detach().requires_grad_(gradient)
         try:
             with torch.set_grad_enabled(gradient):
-                values = self.loss(problem, position, members).value
-                if not values.requires_grad:
-                    return values, torch.zeros_like(position)
-                return values.detach(), torch.autograd.grad(values.sum(), position)[0]
+                loss, grads = self._loss(self._select(problem, members), position, gradient)
+            return loss.value.expand(len(position)), torch.zeros_like(
+                position
+            ) if grads is None else grads
         except NUMERICAL_ERRORS as error:
             self.last_error = error
         if len(members) == 1:
             return position.new_full((1,), torch.inf), torch.zeros_like(position)
         rows = zip(position.split(1), members.split(1), strict=True)
-        values, grads = zip(*(self._attempt(problem, *row, gradient) for row in rows), strict=True)  # type: ignore[assignment]
-        return torch.cat(values), torch.cat(grads)  # type: ignore[arg-type]
+        return _joined([self._attempt(problem, *row, gradient) for row in rows])
+
+
+def _joined(parts: list[tuple[Tensor, Tensor]]) -> tuple[Tensor, Tensor]:
+    if len(parts) == 1:
+        return parts[0]
+    values, grads = zip(*parts, strict=True)
+    return torch.cat(values), torch.cat(grads)

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -42,7 +43,8 @@ class Block(Search):
         )
 
     def coordinate(self, value: Tensor) -> Tensor:
-        relative = (value - self.shift) / self.factor
+        plain = isinstance(self.shift, float) and self.shift == 0
+        relative = (value if plain else value - self.shift) / self.factor
         return relative.clamp_min(1e-300).log() if self.log else relative
 
     def allowed(self) -> tuple[Tensor, Tensor]:
@@ -119,6 +121,25 @@ def _has_prior(slot: Slot) -> bool:
     return any(hasattr(slot.owner, name) for name in names)
 
 
+class Chart(NamedTuple):
+    """From the optimiser's positions to coordinates, and on to values, for some members."""
+
+    origin: Tensor
+    stretch: Tensor
+    shift: Tensor
+    factor: Tensor
+    log: Tensor
+
+    def coordinates(self, position: Tensor) -> Tensor:
+        return torch.addcmul(self.origin, self.stretch, position)
+
+    def values(self, coordinates: Tensor) -> tuple[Tensor, Tensor]:
+        """The values, and their derivatives in the coordinates."""
+        relative = coordinates.exp().where(self.log, coordinates)
+        change = self.factor * relative
+        return self.shift + change, change.where(self.log, self.factor)
+
+
 class SearchSpace:
     """All blocks side by side, for a flat batch of members.
 
@@ -137,12 +158,14 @@ class SearchSpace:
         self.factor, self.shift = joined(lambda b: b.factor), joined(lambda b: b.shift)
         self.snaps = joined(lambda b: b.snaps)[0] > 0
         self.log = joined(lambda b: b.log)[0] > 0
-        self.lowest, self.highest = (joined(lambda b, k=k: b.allowed()[k]) for k in (0, 1))  # type: ignore[misc]
-        ends = [joined(lambda b, k=k: b.coordinate(b.allowed()[k])) for k in (0, 1)]  # type: ignore[misc]
+        allowed = zip(*(block.allowed() for block in found), strict=True)
+        self.lowest, self.highest = (torch.cat(parts, dim=-1) for parts in allowed)
+        ends = [self._coordinates(end) for end in (self.lowest, self.highest)]
         first, last = torch.minimum(*ends), torch.maximum(*ends)
         low = joined(lambda b: b.limits[0]).clamp(first, last)
         high = joined(lambda b: b.limits[1]).clamp(first, last)
-        current = joined(lambda b: b.coordinate(b.value().detach() if b.start is None else b.start))
+        current = joined(lambda b: b.value().detach() if b.start is None else b.start)
+        current = self._coordinates(current)
         fixed = joined(lambda b: 0.0 if b.redundant is None else b.redundant) > 0
         low, high = current.where(fixed, low), current.where(fixed, high)
         self.box = (low.amin(0), high.amax(0))
@@ -152,16 +175,17 @@ class SearchSpace:
         self._centre = joined(lambda b: torch.nan if b.centre is None else b.centre)
         self._centre = self._centre.where(self._centre.isfinite(), self._current)
 
+    def _coordinates(self, values: Tensor) -> Tensor:
+        relative = (values - self.shift) / self.factor
+        return relative.clamp_min(1e-300).log().where(self.log, relative)
+
     def position(self, coordinates: Tensor) -> Tensor:
         """Where ``... x members x entries`` coordinates lie in the optimiser's box."""
         return ((coordinates - self._origin) / positive_or_one(self._stretch)).clamp(*self.box)
 
-    def coordinates(self, position: Tensor, members: Tensor) -> Tensor:
-        return torch.addcmul(self._origin[members], self._stretch[members], position)
-
-    def values(self, coordinates: Tensor, members: Tensor) -> Tensor:
-        relative = torch.where(self.log, coordinates.clamp_max(700.0).exp(), coordinates)
-        return torch.addcmul(self.shift[members], self.factor[members], relative)
+    def chart(self, members: Tensor) -> Chart:
+        parts = self._origin, self._stretch, self.shift, self.factor
+        return Chart._make([*(part.index_select(0, members) for part in parts), self.log])
 
     def current(self, **changes: float) -> Tensor:
         """The present parameters as a start. ``changes`` sets some, in their natural units."""

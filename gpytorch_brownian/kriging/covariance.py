@@ -12,6 +12,12 @@ from torch import Tensor
 from ..kernels.base import PairwiseKernel
 from ..kernels.intrinsic import IntrinsicKernel
 from ..numerics.triangle import Triangle
+from .tiles import in_tiles
+
+_KEPT = 2**25  # The most numbers that pair features may take for one set of sites,
+_KEPT_IN_ALL = 2**26  # and for a whole batch.
+_BESIDES = 8  # Indices and intermediate values, for each pair.
+_PIECE = 2**20  # Features that are computed at once.
 
 
 def with_amplitude(kernel: Kernel) -> Kernel:
@@ -84,10 +90,17 @@ class Covariance:
         return x if dims is None else x.index_select(-1, dims)
 
     def pairs(self, x: Tensor) -> Pairs | None:
+        """``None`` if the kernel has no features, or they would take too much memory."""
         if not self.pairwise:
             return None
-        triangle = Triangle(x.shape[-2], x)
-        return Pairs(triangle, self.base._paired_features(*triangle.pairs(self.select(x).mT)))
+        n, columns = x.shape[-2], self.select(x).mT
+        one = self.base._paired_features(columns[..., :1], columns[..., :1])
+        count = n * (n + 1) // 2
+        if count * (one.shape[-2] + _BESIDES) > _KEPT or count * one.numel() > _KEPT_IN_ALL:
+            return None
+        triangle = Triangle(n, x)
+        pieces = triangle.pairs(columns, max(1, _PIECE // one.numel()))
+        return Pairs(triangle, torch.cat([self.base._paired_features(*p) for p in pieces], dim=-1))
 
     def gram(self, x: Tensor, pairs: Pairs | None = None) -> Tensor:
         if pairs is not None:
@@ -97,10 +110,15 @@ class Covariance:
     def cross(self, x1: Tensor, x2: Tensor, diag: bool = False) -> Tensor:
         first = self.select(x1)
         second = first if x2 is x1 else self.select(x2)
+        if diag:
+            return self._evaluate(self.base, first, second, diag)
+        return in_tiles(self._evaluate, self.base, first, second)
+
+    def _evaluate(self, base: Kernel, x1: Tensor, x2: Tensor, diag: bool = False) -> Tensor:
         if self.generalised:
-            return self.base._generalised_covariance(first, second)
+            return base._generalised_covariance(x1, x2)
         with gpytorch.settings.lazily_evaluate_kernels(False):
-            return to_dense(self.base.forward(first, second, diag=diag))
+            return to_dense(base.forward(x1, x2, diag=diag))
 
     def diagonal(self, x: Tensor) -> Tensor:
         """The variances, as ``... x m x 1``. ``x`` must have all the kernel's batch dimensions."""
@@ -114,7 +132,8 @@ class Covariance:
     def magnitude(self, gram: Tensor, has_trend: bool) -> Tensor:
         """The size of the entries whose rounding the nugget must cover, for each row or for all."""
         if self.generalised:
-            return gram.mean((-2, -1), keepdim=True) * -2 + 1e-100
+            # Unlike a mean, a sum has a gradient that takes no matrix of its own.
+            return gram.sum((-2, -1), keepdim=True) * (-2 / gram.shape[-1] ** 2) + 1e-100
         variances = gram.diagonal(dim1=-2, dim2=-1).unsqueeze(-1)
         mean = variances.mean(-2, keepdim=True) + 1e-100
         return mean if has_trend else variances + 1e-10 * mean

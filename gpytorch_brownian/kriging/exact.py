@@ -19,6 +19,15 @@ from .system import KrigingSystem, LikelihoodTerms
 from .trend import Trend
 
 _SMALLEST_DEVIATION = 1e-10  # Of the data's spread, for outputs that lie exactly on the trend.
+_WORKSPACE = 750_000_000  # Bytes, for pair features or tiles, which do not grow beyond that.
+
+
+def exact_bytes(size: int, batch: int = 1, members: int = 1) -> int:
+    """About the most memory that fitting and solving ``size`` sites takes, in double precision.
+
+    That is four matrices at work for each entry of the batch, and two that each member keeps.
+    """
+    return 8 * size**2 * batch * (4 + 2 * members) + _WORKSPACE
 
 
 class ExactProblem:
@@ -27,7 +36,8 @@ class ExactProblem:
     def __init__(self, process: Process, sites: Sites) -> None:
         trend = Trend(process.trend, sites)
         self.sites, self.frame, self.rank, self.mask = sites, trend.frame, trend.rank, sites.mask
-        self.size, self.spread = sites.active.sum(-2, keepdim=True), sites.spread()
+        self.size = sites.active.sum(-2, keepdim=True)
+        self.floor = (_SMALLEST_DEVIATION * sites.spread()).square()
         self.pairs = process.covariance(for_loss=True).pairs(sites.x)
         self.cost = sites.size**2 * (sites.x.shape[-1] + 4)
 
@@ -75,19 +85,20 @@ class ExactProblem:
             with torch.no_grad():
                 flat = system(frame)
                 fitted = frame @ (frame.mT @ (y - flat.matrix @ flat.finish(flat.whiten(y.mT)).mT))
+                del flat
             y, frame, dof = y - fitted, frame[..., :0], self.size
         log_det, misfit = LikelihoodTerms.apply(gram, y, noise, magnitude, frame, self.mask, dof)
         if mode == "profiled":
-            floor = (_SMALLEST_DEVIATION * self.spread).square()
-            amplitude = torch.maximum(misfit.detach() / dof, floor)
-        value = (log_det + misfit / amplitude + dof * (amplitude * (2 * math.pi)).log()) / 2
-        return Loss(value, amplitude, best)
+            amplitude = torch.maximum(misfit.detach() / dof, self.floor)
+        value = log_det.addcdiv(misfit, amplitude).addcmul(dof, (amplitude * math.tau).log())
+        return Loss(value * 0.5, amplitude, best)
 
 
 def _typical_variance(gram: Tensor, magnitude: Tensor, centred: bool) -> Tensor:
     variance = gram.diagonal(dim1=-2, dim2=-1).mean(-1)[..., None, None]
-    variance = variance - gram.mean((-2, -1), keepdim=True) if centred else variance
-    return variance + 1e-12 * magnitude.mean(-2, keepdim=True)
+    if centred:
+        variance = variance.sub(gram.sum((-2, -1), keepdim=True), alpha=gram.shape[-1] ** -2)
+    return variance.add(magnitude.mean(-2, keepdim=True), alpha=1e-12)
 
 
 EXACT = Solver(ExactProblem, KrigingPredictor)

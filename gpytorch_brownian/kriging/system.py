@@ -12,8 +12,6 @@ import torch
 from torch import Tensor
 from torch.autograd.function import once_differentiable
 
-from ..numerics.cholesky import cholesky_inverse
-
 # Rounding perturbs the eigenvalues by a few eps sqrt(n). The nugget is this many times eps sqrt(n).
 _NUGGET = 20.0
 _NUGGET_GROWTH = 30.0
@@ -25,9 +23,9 @@ def project(matrix: Tensor, frame: Tensor, pad: Tensor | float) -> Tensor:
     if not frame.shape[-1]:
         return matrix
     product = matrix @ frame
-    half = product - (frame @ (frame.mT @ product) + pad * frame) / 2
+    half = (frame @ (frame.mT @ product) + pad * frame).mul_(0.5).sub_(product)
     frame = frame.expand_as(half)
-    return matrix - torch.cat([frame, half], dim=-1) @ torch.cat([half, frame], dim=-1).mT
+    return (torch.cat([frame, half], dim=-1) @ torch.cat([half, frame], dim=-1).mT).add_(matrix)
 
 
 class KrigingSystem:
@@ -65,16 +63,15 @@ class KrigingSystem:
             self.pad, _NUGGET * n**0.5 * torch.finfo(covariance.dtype).eps
         )
         if mask is not None:
-            covariance = covariance * (mask * mask.mT)
+            covariance = (covariance * mask).mul_(mask.mT)
         for _ in range(_TRIES):
-            diagonal = noise + self.relative_nugget * magnitude
+            diagonal = torch.addcmul(noise, self.relative_nugget, magnitude)
             if mask is not None:
                 diagonal = torch.where(mask > 0, diagonal, self.pad)
-            batch = torch.broadcast_shapes(covariance.shape[:-2], diagonal.shape[:-2])
-            self.matrix = covariance.expand(*batch, n, n).clone()
+            self.matrix = covariance + torch.zeros_like(diagonal)
             self.matrix.diagonal(dim1=-2, dim2=-1).add_(diagonal.squeeze(-1))
             self.root, info = torch.linalg.cholesky_ex(project(self.matrix, frame, self.pad))
-            self.failed = info[..., None, None] > 0
+            self.failed = info.bool().view(*info.shape, 1, 1)
             if not info.any():
                 return
             self.relative_nugget = self.relative_nugget * (1 + (_NUGGET_GROWTH - 1) * self.failed)
@@ -97,10 +94,12 @@ class KrigingSystem:
 
     def precision(self) -> Tensor:
         """``P``, without a gradient."""
-        inverse, frame = cholesky_inverse(self.root.detach()), self.frame.detach()
-        if frame.shape[-1]:
+        inverse, frame = torch.cholesky_inverse(self.root.detach()).mT, self.frame.detach()
+        if frame.shape[-1] == 1:
+            inverse.addcmul_(frame, frame.mT / self.pad, value=-1.0)
+        elif frame.shape[-1]:
             inverse.sub_(frame @ (frame.mT / self.pad))
-        return inverse if self.mask is None else inverse.mul_(self.mask * self.mask.mT)
+        return inverse if self.mask is None else inverse.mul_(self.mask).mul_(self.mask.mT)
 
 
 class LikelihoodTerms(torch.autograd.Function):
@@ -122,10 +121,11 @@ class LikelihoodTerms(torch.autograd.Function):
         dof: Tensor,
     ) -> tuple[Tensor, Tensor]:
         ctx.system = system = KrigingSystem(covariance, noise, magnitude, frame, mask)
-        ctx.whitened = system.whiten(y.mT)
-        pivots = system.root.diagonal(dim1=-2, dim2=-1).log().sum(-1)[..., None, None]
-        log_det = 2 * pivots - (y.shape[-2] - dof) * system.pad.log()
-        return log_det, ctx.whitened.square().sum(-1, keepdim=True)
+        del system.matrix  # The backward pass has no use for it.
+        ctx.whitened = whitened = system.whiten(y.mT)
+        pivots = system.root.diagonal(dim1=-2, dim2=-1).log().sum(-1).view_as(system.failed)
+        log_det = torch.addcmul(pivots + pivots, dof - float(y.shape[-2]), system.pad.log())
+        return log_det, (whitened * whitened).sum(-1, keepdim=True)
 
     @staticmethod
     @once_differentiable
@@ -136,4 +136,4 @@ class LikelihoodTerms(torch.autograd.Function):
         grad = system.precision().mul_(for_log_det).addcmul_(weighted, solved, value=-1)
         diagonal = grad.diagonal(dim1=-2, dim2=-1).unsqueeze(-1)
         by_row = diagonal * system.relative_nugget
-        return grad, 2 * weighted, diagonal.clone(), by_row, None, None, None
+        return grad, weighted + weighted, diagonal.clone(), by_row, None, None, None

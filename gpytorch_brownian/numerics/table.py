@@ -63,8 +63,11 @@ def _atlas_box(field: type[BaseField]) -> tuple[tuple[float, float], tuple[float
 @lru_cache(maxsize=64)
 def _atlas(
     field: type[BaseField], dim: int, dtype: torch.dtype, device: torch.device
-) -> tuple[Tensor, Tensor]:
-    """The tables' Chebyshev coefficients in ``(p, log nu)``, as a product of thin matrices."""
+) -> tuple[Tensor, ...]:
+    """The tables' Chebyshev coefficients in ``(p, log nu)``, as a product of two thin matrices.
+
+    After them come the degrees, and the gain and offset that map ``(p, log nu)`` onto ``[-1, 1]``.
+    """
     with torch.inference_mode(False), torch.no_grad():
         angles = _chebyshev_angles(_ATLAS_TERMS, torch.empty(0, dtype=torch.float64, device="cpu"))
         ps, log_nus = (centre + half * angles.cos() for centre, half in _atlas_box(field))
@@ -75,18 +78,17 @@ def _atlas(
         # The pieces' levels and the radius span the rest, to rounding.
         levels = torch.cat([atlas[:, : 2 * _HALF], atlas[:, -1:] / atlas[0, -1]], dim=-1)
         left = torch.linalg.svd(levels, full_matrices=False).U[:, :_ATLAS_RANK].contiguous()
-        return left.to(device, dtype), (left.mT @ atlas).to(device, dtype)
+        centre, half = angles.new_tensor(_atlas_box(field)).split(1, dim=-1)
+        parts = left, left.mT @ atlas, degrees, 1 / half, -centre / half
+        return tuple(part.to(device, dtype) for part in parts)
 
 
 def table_from_atlas(field: type[BaseField], p: Tensor, nu: Tensor, dim: int) -> Tensor:
     """The result of :func:`build_table`, for parameters within their default ranges."""
-    (p_centre, p_half), (nu_centre, nu_half) = _atlas_box(field)
-    degrees = torch.arange(_ATLAS_TERMS, dtype=p.dtype, device=p.device)
-    where = torch.stack([(p - p_centre) / p_half, (nu.log() - nu_centre) / nu_half], dim=-2)
+    left, right, degrees, gain, offset = _atlas(field, dim, p.dtype, p.device)
+    where = torch.addcmul(offset, torch.stack([p, nu.log()], dim=-2), gain)
     in_p, in_nu = (where.acos() * degrees).cos().unbind(-2)
-    basis = (in_p.unsqueeze(-1) * in_nu.unsqueeze(-2)).flatten(-2)
-    left, right = _atlas(field, dim, p.dtype, p.device)
-    return basis @ left @ right
+    return (in_p.unsqueeze(-1) * in_nu.unsqueeze(-2)).flatten(-2) @ left @ right
 
 
 class _Lookup(torch.autograd.Function):
@@ -96,32 +98,31 @@ class _Lookup(torch.autograd.Function):
     def forward(ctx: Any, u2: Tensor, coefficients: Tensor, p: Tensor) -> Tensor:
         log_u = safe_log(u2).mul_(0.5)
         width = log_u.abs().add_(_KNEE)
-        t = torch.div(log_u, width).mul_(_HALF)
+        t = torch.div(log_u, width).mul_(float(_HALF))
         edge = t.floor()
-        t.sub_(edge).sub_(0.5)
-        piece = edge.long().add_(_HALF).clamp_(0, 2 * _HALF - 1)
+        t = t.sub_(edge).sub_(0.5).reshape(-1)
         # One flat index into all tables is faster than a gather along a dimension.
-        count = p.numel()
-        if count > 1:
-            piece += torch.arange(count, device=p.device).view(p.shape) * (2 * _HALF)
-        flat = piece.reshape(-1)
-        rows = coefficients.movedim(-2, 0).reshape(_TERMS, -1)
+        middles = torch.arange(_HALF, 2 * _HALF * p.numel(), 2 * _HALF, device=p.device)
+        flat = edge.long().clamp_(-_HALF, _HALF - 1).add_(middles.view(p.shape)).reshape(-1)
+        rows = coefficients.movedim(-2, 0).reshape(_TERMS, -1).unbind()
 
         needs_slope = ctx.needs_input_grad[0]
-        value = rows[-1].index_select(0, flat).view(t.shape)
-        slope = value.clone() if needs_slope else value
+        value = slope = rows[-1].index_select(0, flat)
         for power in range(_TERMS - 2, -1, -1):
-            value = rows[power].index_select(0, flat).view(t.shape).addcmul_(value, t)
+            value = rows[power].index_select(0, flat).addcmul_(value, t)
             if needs_slope and power > 0:
                 torch.addcmul(value, slope, t, out=slope)
+        value, slope = value.view(u2.shape), slope.view(u2.shape)
 
-        far = log_u.clamp_min_(0.0)
-        damping = (far * (p - 2)).exp_()
+        far, excess = log_u.clamp_min_(0.0), p - 2.0
+        damping = (far * excess).exp_()
         if needs_slope:
-            slope.div_(width.square_()).mul_(_HALF * _KNEE / 2)
-            slope.addcmul_(value, far.sign().mul_(p / 2 - 1).add_(1.0)).mul_(damping)
+            # Twice the derivative of the profile times the power law, over the damping.
+            factor = far.sign().mul_(excess).add_(2.0).mul_(value)
+            slope = factor.addcdiv_(slope, width.mul_(width), value=_HALF * _KNEE)
+            slope.mul_(damping).mul_(0.5)
         power_law = damping.mul_(u2)
-        result = value.mul_(power_law)
+        result = value * power_law
         ctx.save_for_backward(flat, t, slope, power_law, far, result)
         return result
 
@@ -133,10 +134,9 @@ class _Lookup(torch.autograd.Function):
         grad_table = None
         if for_table:
             sums = grad.new_zeros(_TERMS, grad.shape[:-1].numel() * 2 * _HALF)
-            term = (grad * power_law).contiguous()
-            for row in sums:
-                row.scatter_add_(0, flat, term.view(-1))
-                term.mul_(t)
+            term = (grad * power_law).reshape(-1)
+            for power, row in enumerate(sums.unbind()):
+                row.scatter_add_(0, flat, term.mul_(t) if power else term)
             grad_table = sums.view(_TERMS, *grad.shape[:-1], 2 * _HALF).movedim(0, -2)
         grad_p = (grad * result).mul_(far).sum(-1, keepdim=True) if for_p else None
         return grad * slope if for_u2 else None, grad_table, grad_p

@@ -1,6 +1,6 @@
 """Symmetric matrices computed from their lower triangle alone."""
 
-from typing import Any
+from collections.abc import Iterator
 
 import torch
 from torch import Tensor
@@ -12,36 +12,21 @@ class Triangle:
     def __init__(self, n: int, like: Tensor) -> None:
         self.n = n
         self.rows, self.columns = torch.tril_indices(n, n, device=like.device)
-        index = torch.arange(n, device=like.device)
-        larger = torch.maximum(index[:, None], index)
-        self.to_square = (larger * (larger + 1) // 2 + torch.minimum(index[:, None], index)).view(
-            -1
-        )
-        self.from_square = self.rows * n + self.columns
-        self.multiplicity = 1 + (self.rows != self.columns).to(like.dtype)
+        order = torch.arange(len(self.rows), device=like.device)
+        places = order.new_empty(n, n)
+        places[self.rows, self.columns] = places[self.columns, self.rows] = order
+        self._places = places.view(-1)
 
-    def pairs(self, x: Tensor) -> tuple[Tensor, Tensor]:
-        """The two columns of ``x`` (``... x d x n``) in each pair."""
+    def pairs(self, x: Tensor, size: int) -> Iterator[tuple[Tensor, Tensor]]:
+        """The two columns of ``x`` (``... x d x n``) in each pair, ``size`` pairs at a time."""
         x = x.contiguous()
-        return _take(x, self.rows), _take(x, self.columns)
+        for rows, columns in zip(self.rows.split(size), self.columns.split(size), strict=True):
+            yield _take(x, rows), _take(x, columns)
 
     def unpack(self, values: Tensor) -> Tensor:
-        """The symmetric matrix with one value for each pair. Its gradient must be symmetric."""
-        return _Unpack.apply(values, self)
+        """The symmetric matrix with one value for each pair."""
+        return _take(values, self._places).view(*values.shape[:-1], self.n, self.n)
 
 
 def _take(values: Tensor, index: Tensor) -> Tensor:
-    if values.shape[:-1].numel() == 1:
-        return values.reshape(-1).index_select(0, index).view(*values.shape[:-1], -1)
     return values.gather(-1, index.expand(*values.shape[:-1], -1))
-
-
-class _Unpack(torch.autograd.Function):
-    @staticmethod
-    def forward(ctx: Any, values: Tensor, triangle: Triangle) -> Tensor:
-        ctx.triangle = triangle
-        return _take(values, triangle.to_square).unflatten(-1, (triangle.n, triangle.n))
-
-    @staticmethod
-    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor, None]:
-        return _take(grad.flatten(-2), ctx.triangle.from_square) * ctx.triangle.multiplicity, None

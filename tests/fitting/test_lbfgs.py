@@ -41,7 +41,7 @@ def test_quadratics_end_on_the_bounds_that_least_squares_finds(seed):
     matrix, y = uniform(size + 2, size, seed=seed) - 0.3, 3 * uniform(size + 2, seed=seed + 9) - 1
     box = -uniform(size, seed=1), uniform(size, seed=2)
     loss = with_gradient(lambda x: (x @ matrix.T - y).square().sum(-1))
-    found, _ = minimize(loss, torch.stack([*box, 0 * box[0]]), box, 1e-15, 500)
+    found, *_ = minimize(loss, torch.stack([*box, 0 * box[0]]), box, 1e-15, 500)
     exact = scipy.optimize.lsq_linear(matrix.numpy(), y.numpy(), [b.numpy() for b in box], "bvls")
     close(found, tensor(exact.x).expand_as(found), 1e-4)
     for side, end in zip((-1, 1), box, strict=True):
@@ -51,11 +51,11 @@ def test_quadratics_end_on_the_bounds_that_least_squares_finds(seed):
 def test_each_row_goes_its_own_way_and_then_costs_nothing():
     box = tensor([-2.0, -2.0, 0.5, -2.0]), tensor([2.0, 0.8, 0.5, 2.0])
     starts, together = torch.lerp(*box, uniform(5, 4)), []
-    found, values = minimize(with_gradient(rosenbrock, together), starts, box, 1e-12, 200)
+    found, values, *_ = minimize(with_gradient(rosenbrock, together), starts, box, 1e-12, 200)
     assert len(together[-1]) < len(starts)
     for k, start in enumerate(starts):
         alone = []
-        position, _ = minimize(with_gradient(rosenbrock, alone), start[None], box, 1e-12, 200)
+        position, *_ = minimize(with_gradient(rosenbrock, alone), start[None], box, 1e-12, 200)
         close(position[0], found[k], 1e-9)
         assert len(alone) == sum(k in rows for rows in together)
         polished = by_scipy(with_gradient(rosenbrock), found[k], 0, box, 1e-15)
@@ -65,14 +65,14 @@ def test_each_row_goes_its_own_way_and_then_costs_nothing():
 def test_a_row_backs_off_from_an_infinite_loss_or_stays_at_one():
     loss = with_gradient(lambda x: (50 * (x - 1) ** 2).where(x < 1.1, torch.inf).sum(-1))
     box = tensor([-1e3]), tensor([1e3])
-    found, values = minimize(loss, tensor([[0.0], [2.0]]), box, 1e-12, 50)
+    found, values, *_ = minimize(loss, tensor([[0.0], [2.0]]), box, 1e-12, 50)
     close(found, tensor([[1.0], [2.0]]), 1e-6)
     assert values.isfinite().tolist() == [True, False]
 
 
 def test_a_wrong_gradient_or_the_step_limit_ends_a_row():
     box, start, log = (tensor([-9.0]), tensor([9.0])), tensor([[1.0]]), []
-    found, _ = minimize(lambda x, rows: (x.square().sum(-1), -x), start, box, 1e-8, 200)
+    found, *_ = minimize(lambda x, rows: (x.square().sum(-1), -x), start, box, 1e-8, 200)
     assert torch.equal(found, start)
     minimize(with_gradient(lambda x: x.exp().sum(-1) / 9, log), start, box, 1e-8, 3)
     assert len(log) == 1 + 3
@@ -124,7 +124,7 @@ def test_an_iteration_reads_three_flags_on_the_host(members, monkeypatch):
         with reads, monkeypatch.context() as patch:
             for name in ("numpy", "tolist", "cpu"):
                 patch.setattr(torch.Tensor, name, None)
-            return minimize(*args[:-1], lambda share: counts.append(reads.count))
+            return minimize(*args[:5], lambda share: counts.append(reads.count))
 
     monkeypatch.setattr(fit, "minimize", watched)
     X = uniform(members, 12, 2)

@@ -5,17 +5,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy.spatial import ConvexHull
 
-from gpytorch_brownian.numerics.cholesky import cholesky_inverse
 from gpytorch_brownian.numerics.hull import inside_hull
 from gpytorch_brownian.numerics.replicates import group_rows, take_rows
 from tests.support import close, noise, uniform
-
-
-@pytest.mark.parametrize("shape", [(1,), (2, 30), (161,), (2, 415)])
-def test_blocked_inverse(shape):
-    factor = noise(*shape, 2 * shape[-1])
-    matrix = factor @ factor.mT
-    close(cholesky_inverse(torch.linalg.cholesky(matrix)), np.linalg.inv(matrix.numpy()), 1e-12)
 
 
 @pytest.mark.parametrize("d", [2, 3, 4])
