@@ -30,12 +30,14 @@ from gpytorch_brownian import (
     RobustKrigingGP,
     StochasticKrigingGP,
 )
+from gpytorch_brownian.kriging.exact import exact_bytes
 from gpytorch_brownian.test_functions import Borehole
 
 from . import peers
 from .common import halton, latin, machine, parser, score, score_model, table, timed
 
 KERNELS = {"FBF": FBFKernel, "BIPEXP": BIPEXPKernel, "GIBF(1)": GIBFKernel}
+HUNGRY = {"GIBF(4)": partial(GIBFKernel, 4), "Matern in KrigingGP": MaternKernel}
 SIMULATOR = Borehole()
 
 
@@ -56,8 +58,8 @@ def step_of(model: torch.nn.Module) -> Callable[[], None]:
 
 def work_of(name: str, n: int, device: torch.device) -> Callable[[], object]:
     X, Y = data(n, device)
-    if name in KERNELS:
-        return step_of(KrigingGP(X, Y, covar_module=KERNELS[name](ard_num_dims=8)))
+    if kernel := (KERNELS | HUNGRY).get(name):
+        return step_of(KrigingGP(X, Y, covar_module=kernel(ard_num_dims=8)))
     if name == "Matern":
         kernel = ScaleKernel(MaternKernel(2.5, ard_num_dims=8))
         return step_of(SingleTaskGP(X, Y, covar_module=kernel, input_transform=Normalize(8)))
@@ -89,14 +91,14 @@ def large_fit(device: torch.device) -> str:
     KrigingGP(*data(20, device)).fit()
     for seed in range(3):
         X, Y = data(1000, device, seed)
-        model, ours = timed(lambda X=X, Y=Y: KrigingGP(X, Y).fit())
         predict, theirs = timed(lambda X=X, Y=Y: peers.libkriging(X, Y[:, 0], optim="BFGS"))
-        error = score_model(model, test_X.to(device), SIMULATOR(test_X)).rmse
         other = score(*predict(test_X.to(device)), SIMULATOR(test_X)).rmse
-        rows.append((seed, ours, theirs, ours / theirs, error, other))
-    return table(
-        ["Design, n = 1000", "Ours, s", "libKriging, s", "Ratio", "Our RMSE", "Its RMSE"], rows
-    )
+        for kind in (KrigingGP, AutoKrigingGP):
+            model, ours = timed(lambda kind=kind, X=X, Y=Y: kind(X, Y).fit())
+            error = score_model(model, test_X.to(device), SIMULATOR(test_X)).rmse
+            rows.append((seed, kind.__name__, ours, theirs, ours / theirs, error, other))
+    columns = ["Model", "Ours, s", "libKriging, s", "Ratio", "Our RMSE", "Its RMSE"]
+    return table(["Design, n = 1000", *columns], rows)
 
 
 def batch(device: torch.device) -> str:
@@ -174,12 +176,16 @@ def prediction(device: torch.device) -> str:
 
 
 def growth(device: torch.device) -> str:
-    names = (*KERNELS, "Matern", "floor")
+    names = (*KERNELS, *HUNGRY, "Matern", "floor")
     rows = [
-        (n, *("{:.2f} s, {:.1f} GB".format(*isolated(name, n, device)) for name in names))
+        (
+            n,
+            *("{:.2f} s, {:.1f} GB".format(*isolated(name, n, device)) for name in names),
+            exact_bytes(n) / 1e9,
+        )
         for n in (1000, 2000, 5000)
     ]
-    return table(["n", *names], rows)
+    return table(["n", *names, "Estimate, GB"], rows)
 
 
 PARTS = {part.__name__: part for part in (steps, large_fit, batch, acquisition, prediction, growth)}
