@@ -109,6 +109,7 @@ class HostReads(TorchDispatchMode):
         "nonzero",
         "equal",
         "_linalg_check_errors",
+        "cholesky_inverse",
     )
 
     def __torch_dispatch__(self, func, types, args=(), kwargs=None):
@@ -117,7 +118,7 @@ class HostReads(TorchDispatchMode):
 
 
 @pytest.mark.parametrize("members", [1, 6])
-def test_an_iteration_reads_three_flags_on_the_host(members, monkeypatch):
+def test_an_iteration_reads_four_flags_on_the_host(members, monkeypatch):
     reads, counts = HostReads(), []
 
     def watched(*args):
@@ -129,7 +130,7 @@ def test_an_iteration_reads_three_flags_on_the_host(members, monkeypatch):
     monkeypatch.setattr(fit, "minimize", watched)
     X = uniform(members, 12, 2)
     gb.KrigingGP(X, (4 * X).sin().sum(-1, keepdim=True)).fit(max_iter=8)
-    assert len(counts) > 8 and set(torch.tensor(counts).diff().tolist()) == {3}
+    assert len(counts) > 8 and set(torch.tensor(counts).diff().tolist()) == {4}
 
 
 @pytest.mark.parametrize("size, learns", [(12, True), (250, True), (12, False)])
