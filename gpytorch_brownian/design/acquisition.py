@@ -15,6 +15,7 @@ from torch import Tensor
 from ..common.devices import on_device
 from ..common.sobol import sobol
 from ..numerics.safe import positive_or_one, safe_log
+from .failures import Failures
 
 Criterion = Literal["variance", "integrated_variance", "expected_improvement"]
 CRITERIA = ("variance", "integrated_variance", "expected_improvement")
@@ -37,6 +38,10 @@ def space_filling(bounds: Tensor, count: int, seed: int) -> Tensor:
     return torch.lerp(bounds[0], bounds[1], sobol(count, bounds, seed))
 
 
+def in_unit_cube(X: Tensor, bounds: Tensor) -> Tensor:
+    return (X - bounds[0]) / positive_or_one(bounds[1] - bounds[0])
+
+
 class _OnUnitCube(AcquisitionFunction):
     """A logarithmic score of single points, so that neither kind of unit affects the optimiser."""
 
@@ -56,7 +61,7 @@ class _ScaledImprovement(LogExpectedImprovement):
 
 
 def _variance_score(
-    model: Any, criterion: Criterion, spread: Tensor, bounds: Tensor
+    model: Any, criterion: Criterion, spread: Tensor, bounds: Tensor, failures: Failures | None
 ) -> Callable[[Tensor], Tensor]:
     """A function of ``b x 1 x d`` points. Several outputs count relative to their ``spread``."""
 
@@ -66,6 +71,11 @@ def _variance_score(
     if criterion == "variance":
         return variance
     reference = space_filling(bounds, _REFERENCE_POINTS, 0)
+    weights = torch.ones_like(reference[:, :1])
+    if failures is not None:  # Where the simulator fails, there is nothing to predict.
+        with torch.no_grad():
+            weights = failures.log_chance(in_unit_cube(reference, bounds).unsqueeze(-2)).exp()
+        weights = weights.unsqueeze(-1)
 
     def fall_in_variance(X: Tensor) -> Tensor:
         """A run at x takes cov(x, r)^2 / var(run) off the variance at each reference point r."""
@@ -76,10 +86,18 @@ def _variance_score(
             size = len(block) + len(reference)
             blocks = joint.covariance_matrix.view(model.num_outputs, size, model.num_outputs, size)
             cross = blocks.diagonal(dim1=0, dim2=2)[: len(block), len(block) :]
-            falls.append(cross.square().mean(1))
+            falls.append((weights * cross.square()).mean(1))
         return safe_log((torch.cat(falls) / positive_or_one(of_run) / spread).sum(-1))
 
     return fall_in_variance
+
+
+def _cautious(
+    score: Callable[[Tensor], Tensor], failures: Failures, criterion: Criterion, bounds: Tensor
+) -> Callable[[Tensor], Tensor]:
+    """An optimum beyond the edge of failure draws every run to that edge, so it asks for more."""
+    least = 0.9 if criterion == "expected_improvement" else 0.5
+    return lambda X: score(X) - failures.penalty(in_unit_cube(X, bounds), least)
 
 
 @torch.inference_mode(False)
@@ -91,6 +109,7 @@ def next_point(
     maximize: bool,
     repeats: bool,
     seed: int,
+    failures: Failures | None = None,
 ) -> Tensor:
     """The ``1 x d`` point that the criterion likes best.
 
@@ -98,13 +117,14 @@ def next_point(
         model: A fitted model, conditioned on the points that are pending.
         criterion: One of :data:`CRITERIA`.
         bounds: ``2 x d``.
-        known: The inputs that have been run or are pending.
+        known: The inputs of the runs that have finished or are pending.
         maximize: Whether a larger output is an improvement.
         repeats: Whether a known input is worth running again.
         seed: Chooses the starts.
+        failures: Where runs have failed, if any have.
     """
     bounds = bounds.clone()  # In case it was made in inference mode.
-    seen = (known - bounds[0]) / positive_or_one(bounds[1] - bounds[0])
+    seen = in_unit_cube(known, bounds)
     raw = sobol(_RAW_SAMPLES, bounds, seed)
     with torch.no_grad():
         at_known = model.posterior(known)
@@ -121,7 +141,9 @@ def next_point(
         raw = torch.cat([raw, (seen[leader] + radii * (2 * raw[:64] - 1)).clamp(0, 1)])
     else:
         spread = positive_or_one(_gaussian(at_known).mean.var(0, correction=0))
-        score = _variance_score(model, criterion, spread, bounds)
+        score = _variance_score(model, criterion, spread, bounds, failures)
+    if failures is not None:
+        score = _cautious(score, failures, criterion, bounds)
     acquisition = _OnUnitCube(model, score, bounds)
     with torch.no_grad():
         scores = acquisition(raw.unsqueeze(-2))
@@ -135,8 +157,10 @@ def next_point(
         torch.cat([points.detach().squeeze(-2), raw]),
         torch.cat([values.detach(), scores]),
     )
-    if not repeats:
-        moves = (points.unsqueeze(-2) - seen).abs() * (bounds[1] > bounds[0])
+    barred = seen[:0] if repeats else seen
+    barred = barred if failures is None else torch.cat([barred, failures.points])
+    if len(barred):
+        moves = (points.unsqueeze(-2) - barred).abs() * (bounds[1] > bounds[0])
         values = values.masked_fill(moves.amax(-1).amin(-1) < _SAME_POINT, -torch.inf)
     best = points[values.nan_to_num(-torch.inf).argmax()]
     return torch.lerp(bounds[0], bounds[1], best).clamp(bounds[0], bounds[1]).unsqueeze(0)

@@ -1,25 +1,36 @@
 """Run a simulator where the surrogate asks for it."""
 
+import os
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
+from concurrent.futures import Executor
+from contextlib import suppress
+from functools import partial
 from typing import Any, Literal
 
 import torch
 from torch import Tensor
 
-from ..common.inputs import Runs, Table, as_runs, as_table, as_tensor
+from ..common.inputs import Runs, Table, as_runs, as_tensor
 from ..common.progress import Progress
+from ..data.bounds import read_bounds
+from ..data.cells import columns_of
+from ..data.columns import Column, Columns
 from ..data.noise import noise_level
 from ..models.base import SurrogateModel
 from ..models.kriging import KrigingGP
 from ..numerics.safe import positive_or_one, solve_dtype
-from .acquisition import CRITERIA, Criterion, next_point, space_filling
+from .acquisition import CRITERIA, Criterion, in_unit_cube, next_point, space_filling
+from .checkpoint import resume, write
+from .failures import Failures
+from .running import Runner
 
 #: A model class, or any function from ``train_X, train_Y`` to an unfitted model.
 ModelFactory = Callable[[Tensor, Tensor], SurrogateModel]
 
 _ROUNDING = 1e-3  # Of each input's range.
 _GROWTH = 1.2  # A fit from many starts is due when the design has grown by this factor.
+_COUNTS = "_fitted_size", "_searched_size", "_sobol_used", "_asked"
 
 
 class SequentialDesign:
@@ -30,7 +41,7 @@ class SequentialDesign:
     a fifth.
 
     Args:
-        bounds: ``2 x d`` lower and upper bounds.
+        bounds: ``2 x d`` lower and upper bounds, or a mapping from names to ``(low, high)``.
         criterion: ``"variance"`` picks the least certain point. ``"integrated_variance"`` picks the
             one that lowers the mean variance over the bounds most. ``"expected_improvement"``
             looks for the optimum.
@@ -47,14 +58,17 @@ class SequentialDesign:
     Attributes:
         pending: Points that were asked for and not told yet. Later asks take them into account.
         failed: Points given to :meth:`tell_failed`, and those at which :meth:`run` got NaN or
-            infinity. They are not asked for again.
+            infinity, or skipped an error. The criteria learn from them which region to avoid.
         stop_reason: ``"interval"`` once the rule is met. :func:`sequential_design` also sets
             ``"budget"``, ``"interrupt"`` and ``"error"``.
     """
 
+    _names: tuple | None = None
+    _warm: dict[str, Tensor] | None = None  # A checkpoint's parameters, in place of its model.
+
     def __init__(
         self,
-        bounds: Table,
+        bounds: Table | Mapping,
         criterion: Criterion = "variance",
         *,
         model: ModelFactory = KrigingGP,
@@ -64,11 +78,9 @@ class SequentialDesign:
         level: float = 0.98,
         seed: int = 0,
     ) -> None:
-        given = as_table(bounds, "bounds").detach()
+        given, self._names = read_bounds(bounds)
         # Points are asked for in the bounds' precision, but nothing that is told gets rounded.
         self._dtype, self.bounds = given.dtype, given.to(solve_dtype(given.device), copy=True)
-        if self.bounds.dim() != 2 or len(self.bounds) != 2 or (self.bounds.diff(dim=0) < 0).any():
-            raise ValueError(f"bounds must be 2 x d, lower then upper, got {self.bounds.tolist()}.")
         if criterion not in CRITERIA:
             raise ValueError(f"criterion must be one of {CRITERIA}, got {criterion!r}.")
         cls = getattr(model, "func", model)
@@ -99,14 +111,33 @@ class SequentialDesign:
         names = "criterion", "num_initial", "maximize", "interval_width", "level", "seed"
         arguments = {name: getattr(self, name) for name in names}
         arguments |= {"bounds": self.bounds, "model": self._factory}
-        names = "pending", "failed", "stop_reason", "_dtype", "_runs"  # type: ignore[assignment]
-        counts = "_fitted_size", "_searched_size", "_sobol_used", "_asked"
-        return arguments, {name: getattr(self, name) for name in names + counts}, self._model
+        state = "pending", "failed", "stop_reason", "_dtype", "_runs", "_names", "_warm", *_COUNTS
+        return arguments, {name: getattr(self, name) for name in state}, self._model
 
     def _restore(self, load_model: Callable[[Callable], SurrogateModel | None]) -> None:
         """The factory supplies whatever code of the user's the model needs."""
-        self._runs = Runs(*self._runs)
-        self._model = load_model(lambda: self._factory(self.X, self.Y)._settings())
+        self._runs, self._names = Runs(*self._runs), self._names and tuple(self._names)
+        self._model = load_model(lambda: self._build()._settings())
+
+    def _to(self, device: torch.device) -> None:
+        self._runs = self._runs.map(lambda tensor: tensor.to(device))
+        self.pending, self.failed = self.pending.to(device), self.failed.to(device)
+
+    def _take_choices(self, other: "SequentialDesign") -> None:
+        """Take over what :meth:`ask` changes, other than the pending points."""
+        for name in ("_model", "_warm", *_COUNTS):
+            setattr(self, name, getattr(other, name))
+
+    def __repr__(self) -> str:
+        inputs = self.bounds.shape[-1] if self._names is None else list(self._names)
+        parts: dict[str, Any] = {"inputs": inputs, "criterion": self.criterion, "runs": len(self.X)}
+        extras = {"pending": len(self.pending), "failed": len(self.failed)}
+        parts |= {name: count for name, count in extras.items() if count}
+        if self.criterion == "expected_improvement" and len(self.X):
+            parts["best"] = float(f"{self.Y.max() if self.maximize else self.Y.min():.6g}")
+        if self.stop_reason:
+            parts["stop_reason"] = self.stop_reason
+        return f"{type(self).__name__}({', '.join(f'{k}={v!r}' for k, v in parts.items())})"
 
     @property
     def X(self) -> Tensor:
@@ -125,16 +156,28 @@ class SequentialDesign:
         size = len(self.X)
         if self._model is None or size != self._fitted_size:
             try:
-                model = self._factory(self.X, self.Y)._copy()
+                model = self._build()
             except ValueError as error:
                 error.add_note("To go on with another model, tell a new design this one's X and Y.")
                 raise
             search = size >= _GROWTH * self._searched_size
-            if self._model is not None:
-                _warm_start(model, self._model)
+            _warm_start(model, self._last_parameters())
             self._model = model.fit(None if search else 1, seed=self.seed + size, progress=False)
             self._fitted_size, self._searched_size = size, size if search else self._searched_size
         return self._model
+
+    def _build(self) -> SurrogateModel:
+        """A class gets the names at once, as its other arguments may use them."""
+        X: Table = self.X
+        if self._names and isinstance(getattr(self._factory, "func", self._factory), type):
+            X = dict(zip(self._names, X.cpu().numpy().T, strict=True))
+        model = self._factory(X, self.Y)._copy()
+        if self._names:
+            model._name_inputs(self._names)
+        return model
+
+    def _last_parameters(self) -> dict[str, Tensor]:
+        return self._warm or {} if self._model is None else dict(self._model.named_parameters())
 
     def ask(self, count: int = 1) -> Tensor:
         """The next ``count x d`` points, each chosen as if the others had met their predictions."""
@@ -144,29 +187,42 @@ class SequentialDesign:
             points = space_filling(self.bounds, self._sobol_used + count, self.seed)[-count:]
             self._sobol_used += count
         else:
-            points = self.bounds[:0]
-            for _ in range(count):
-                points = torch.cat(
-                    [points, self._choose(torch.cat([self.failed, self.pending, points]))]
-                )
+            points = self._choose(count)
         points = points.to(self._dtype)
         self.pending = torch.cat([self.pending, points])
         return points
 
     @torch.inference_mode(False)
-    def _choose(self, pending: Tensor) -> Tensor:
-        model = self.model
-        if len(pending):
-            with torch.no_grad():
-                model = model._believing(pending, lambda gaussian: gaussian.mean, None)
-        repeats = noise_level(model.likelihood) is not None or model.train_Yvar is not None
-        self._asked += 1
-        known, seed = torch.cat([self.X, pending]), self.seed + self._asked
-        return next_point(model, self.criterion, self.bounds, known, self.maximize, repeats, seed)
+    def _choose(self, count: int) -> Tensor:
+        fitted, bounds, failures = self.model, self.bounds, None
+        if len(self.failed):
+            failures = Failures(in_unit_cube(self.X, bounds), in_unit_cube(self.failed, bounds))
+        repeats = noise_level(fitted.likelihood) is not None or fitted.train_Yvar is not None
+        model, pending = fitted, self.pending
+        for _ in range(count):
+            if len(unknown := torch.cat([self.failed, pending])):
+                with torch.no_grad():
+                    model = fitted._believing(unknown, lambda gaussian: gaussian.mean, None)
+            self._asked += 1
+            known, seed = torch.cat([self.X, pending]), self.seed + self._asked
+            point = next_point(
+                model, self.criterion, bounds, known, self.maximize, repeats, seed, failures
+            )
+            pending = torch.cat([pending, point])
+        return pending[-count:]
 
     def tell(self, X: Table, Y: Table) -> None:
-        """Record finished runs, in any order, whether they were asked for or not."""
-        X = as_table(X, "X", self.bounds, self.bounds.shape[-1])
+        """Record finished runs, in any order, whether they were asked for or not.
+
+        A data frame of inputs is matched by name, and its further columns are ignored.
+        """
+        runs, asked = self._add(X, Y)
+        if asked and (interval := self._interval(runs.X)) is not None:
+            self._apply_rule(interval, runs.Y)
+
+    def _add(self, X: Table, Y: Table) -> tuple[Runs, bool]:
+        """The runs as they were recorded, and whether they had all been asked for."""
+        X = self._read(X, "X")
         Y = as_tensor(Y, "Y", self.bounds)
         Y = Y.reshape(1, -1) if len(X) == 1 and Y.dim() < 2 else Y
         runs = as_runs(X, Y, names=("X", "Y", "Yvar"), like=self._runs if len(self.X) else None)
@@ -174,20 +230,22 @@ class SequentialDesign:
             raise ValueError(f"X and Y must be tables, got {tuple(X.shape)} and {tuple(Y.shape)}.")
         runs = runs.map(Tensor.detach)
         self._runs = self._runs.extend(runs) if len(self.X) else runs
-        asked = self._settle(runs.X)
-        if (
-            asked
-            and self.interval_width is not None
-            and self._model is not None
-            and self._meets_rule(runs)
-        ):
-            self.stop_reason = "interval"
+        return runs, self._settle(runs.X)
 
     def tell_failed(self, X: Table) -> None:
         """Give up on points that the simulator cannot run. They do not count toward a budget."""
-        X = as_table(X, "X", self.bounds, self.bounds.shape[-1]).detach()
+        X = self._read(X, "X")
         self.failed = torch.cat([self.failed, X])
         self._settle(X)
+
+    def _read(self, X: Table, name: str) -> Tensor:
+        """A table is matched by name. If the bounds had no names, the first that has gives them."""
+        header = Columns.plain(width := self.bounds.shape[-1])
+        table = (header.named(self._names) if self._names else header).read(X, name, self.bounds)
+        if self._names is None and (found := columns_of(X, width)):
+            names = Columns([Column(cells.name) for cells in found]).names
+            self._names = tuple(names) if names else None
+        return table.detach()
 
     def _settle(self, X: Tensor) -> bool:
         """Take points off the pending list, and say whether they were all on it."""
@@ -200,12 +258,16 @@ class SequentialDesign:
                 self.pending = torch.cat([self.pending[:k], self.pending[k + 1 :]])
         return len(self.pending) == expected
 
-    def _meets_rule(self, runs: Runs) -> bool:
-        assert self._model is not None and self.interval_width is not None
-        *_, low, high = self._model._solved().predict(runs.X, self.level, True)
-        return bool(
-            ((low <= runs.Y) & (high >= runs.Y) & (high - low <= self.interval_width)).all()
-        )
+    def _interval(self, X: Tensor) -> Tensor | None:
+        """The ``2 x n x m`` ends of the last model's intervals, if there is a rule to apply."""
+        if self.interval_width is None or self._model is None:
+            return None
+        return torch.stack(self._model._solved().predict(X.to(self.bounds), self.level, True)[-2:])
+
+    def _apply_rule(self, interval: Tensor, Y: Tensor) -> None:
+        low, high = interval
+        if ((low <= Y) & (high >= Y) & (high - low <= self.interval_width)).all():
+            self.stop_reason = "interval"
 
     def run(
         self,
@@ -214,58 +276,60 @@ class SequentialDesign:
         *,
         batch_size: int = 1,
         progress: bool | None = None,
+        executor: Executor | None = None,
+        workers: int = 1,
+        on_failure: Literal["raise", "skip"] = "raise",
+        checkpoint: str | os.PathLike[str] | None = None,
     ) -> "SequentialDesign":
         """Ask, simulate and tell until there are ``budget`` runs. See :func:`sequential_design`.
 
         Call it again to go on after an error or an interrupt. It starts with the pending points,
         so pass one that keeps raising to :meth:`tell_failed`.
         """
+        _check_options(executor, workers, on_failure)
+        self.stop_reason = None
+        if checkpoint is not None:
+            resume(self, checkpoint)
         if batch_size < 1 or budget < max(2, len(self.X)):
             raise ValueError(
                 f"batch_size must be 1 or more, and budget, which counts all runs, at least "
                 f"{max(2, len(self.X))}. Got {batch_size} and {budget}."
             )
-        self.stop_reason = None
+        # A simulator may well change the working directory.
+        path = None if checkpoint is None else os.path.abspath(checkpoint)
+        keep = (lambda: None) if path is None else partial(write, self, path)
         try:
+            keep()
             with Progress("Sequential design", budget, progress) as bar:
-                bar.advance(len(self.X))
-                while len(self.X) < budget and self.stop_reason is None:
-                    stage = self.num_initial if len(self.X) < self.num_initial else budget
-                    count = min(batch_size, min(stage, budget) - len(self.X))
-                    self._simulate(
-                        simulator, self.pending[:count] if len(self.pending) else self.ask(count)
-                    )
-                    bar.advance(len(self.X) - bar.done)
+                runner = Runner(self, simulator, executor, on_failure == "skip", keep)
+                runner.run(budget, batch_size, workers, bar)
             self.model  # noqa: B018
             self.stop_reason = self.stop_reason or "budget"
+            keep()
         except BaseException as error:
             self.stop_reason = "error" if isinstance(error, Exception) else "interrupt"
+            with suppress(OSError):  # The first error is the one to report.
+                keep()
             error.design = self  # type: ignore[attr-defined]
             error.add_note(f"The {len(self.X)} finished runs are in this exception's .design.")
             raise
         return self
 
-    def _simulate(self, simulator: Callable[[Tensor], Any], X: Tensor) -> None:
-        Y = as_tensor(
-            simulator(X.to(self._dtype, copy=True)), "The simulator's result", self.bounds
+
+def _check_options(executor: Executor | None, workers: int, on_failure: str) -> None:
+    if on_failure not in ("raise", "skip"):
+        raise ValueError(f"on_failure must be 'raise' or 'skip', got {on_failure!r}.")
+    if executor is not None and not isinstance(executor, Executor):
+        raise TypeError(
+            "executor must be a concurrent.futures.Executor, such as ProcessPoolExecutor(4) or "
+            f"Dask's client.get_executor(), got {executor!r}."
         )
-        Y = Y.reshape(len(X), -1) if Y.dim() < 2 and len(X) in (1, Y.numel()) else Y
-        if Y.dim() != 2 or len(Y) != len(X):
-            raise ValueError(
-                f"The simulator must return a row for each of {len(X)} points, "
-                f"got shape {tuple(Y.shape)}."
-            )
-        finite = Y.isfinite().all(-1)
-        if finite.any():
-            self.tell(X[finite], Y[finite])
-        if not finite.all():
-            self.tell_failed(X[~finite])
-            raise ValueError(f"The simulator returned NaN or infinity at {X[~finite].tolist()}.")
+    if workers < 1 or (workers > 1 and executor is None):
+        raise ValueError(f"workers must be 1, or more with an executor=, got {workers}.")
 
 
-def _warm_start(model: SurrogateModel, previous: SurrogateModel) -> None:
+def _warm_start(model: SurrogateModel, old: dict[str, Tensor]) -> None:
     """Copy the learned parameters. The transforms stay those of the new, larger data."""
-    old = dict(previous.named_parameters())
     for name, parameter in model.named_parameters():
         if parameter.requires_grad and name in old and old[name].shape == parameter.shape:
             parameter.data.copy_(old[name])
@@ -273,7 +337,7 @@ def _warm_start(model: SurrogateModel, previous: SurrogateModel) -> None:
 
 def sequential_design(
     simulator: Callable[[Tensor], Any],
-    bounds: Table,
+    bounds: Table | Mapping,
     budget: int,
     criterion: Criterion = "variance",
     *,
@@ -281,22 +345,39 @@ def sequential_design(
     initial_Y: Table | None = None,
     batch_size: int = 1,
     progress: bool | None = None,
+    executor: Executor | None = None,
+    workers: int = 1,
+    on_failure: Literal["raise", "skip"] = "raise",
+    checkpoint: str | os.PathLike[str] | None = None,
     **kwargs: Any,
 ) -> SequentialDesign:
     """Build a design, and its surrogate, by running the simulator where the criterion says.
 
     No finished run is lost. An interrupt returns the design so far, with ``stop_reason`` set to
     ``"interrupt"``. An error is raised again, with the design as its ``design`` attribute.
+    Both first wait for the runs under way; one more interrupt leaves those pending.
 
     Args:
         simulator: A function from a ``q x d`` tensor to ``q`` outputs, or ``q x m``.
-        bounds: ``2 x d`` lower and upper bounds.
+        bounds: ``2 x d`` lower and upper bounds, or a mapping from names to ``(low, high)``.
         budget: The most runs in all, the initial ones included.
         criterion: ``"variance"``, ``"integrated_variance"`` or ``"expected_improvement"``.
         initial_X: An initial design, in place of the Sobol one.
         initial_Y: Its outputs, if it has been run already.
         batch_size: How many points the simulator gets at a time.
-        progress: Whether to show progress. By default, for long runs on a terminal.
+        progress: Whether to show progress. By default, for long runs on a terminal or in a
+            notebook.
+        executor: Where the simulator runs: a thread or process pool, Dask's
+            ``client.get_executor()``, or any other. It is left open. By default, in this thread.
+        workers: How many calls of the simulator to keep in flight. Whenever one finishes, the next
+            point is chosen, as if the others had met their predictions.
+        on_failure: ``"skip"`` logs a run that raises or gives NaN, puts it in ``failed``, and goes
+            on; it does not count toward the budget. The points of a batch that raises are run
+            again one by one. Twelve failures in a row are an error, or 24 once a run has
+            succeeded, and so is a broken executor.
+        checkpoint: A file that is written whenever a run starts or ends, and from which the same
+            call resumes. The budget, the model and the stopping rule may change in between; other
+            bounds, initial runs, ``criterion``, ``maximize`` or ``seed`` are refused.
         **kwargs: ``model``, ``maximize``, ``interval_width`` and the other arguments of
             :class:`SequentialDesign`.
 
@@ -305,7 +386,7 @@ def sequential_design(
     """
     design = SequentialDesign(bounds, criterion, **kwargs)
     if initial_X is not None:
-        X = as_table(initial_X, "initial_X", design.bounds, design.bounds.shape[-1]).detach()
+        X = design._read(initial_X, "initial_X")
         design.num_initial = max(2, len(X), kwargs.get("num_initial") or 0)
         if initial_Y is None:
             design.pending = X
@@ -314,7 +395,16 @@ def sequential_design(
     elif initial_Y is not None:
         raise ValueError("initial_Y needs initial_X.")
     try:
-        return design.run(simulator, budget, batch_size=batch_size, progress=progress)
+        return design.run(
+            simulator,
+            budget,
+            batch_size=batch_size,
+            progress=progress,
+            executor=executor,
+            workers=workers,
+            on_failure=on_failure,
+            checkpoint=checkpoint,
+        )
     except KeyboardInterrupt:
         warnings.warn(f"Interrupted; returning the {len(design.X)} finished runs.", stacklevel=2)
         return design

@@ -2,6 +2,7 @@ import math
 import pickle
 from functools import partial
 
+import pandas as pd
 import pytest
 import torch
 from botorch.acquisition import qNegIntegratedPosteriorVariance
@@ -205,3 +206,36 @@ def test_only_a_point_that_was_asked_for_can_meet_the_interval_rule():
 def test_another_packages_model_is_refused_before_any_run():
     with pytest.raises(TypeError, match="SingleTaskGP"):
         gb.sequential_design(failing(AssertionError(), 0), SQUARE, 9, model=SingleTaskGP)
+
+
+def test_named_bounds_reach_the_tables_the_model_and_the_file(tmp_path):
+    def simulator(X):
+        return surface(X / tensor([1, 20]))
+
+    design = gb.sequential_design(simulator, {"speed": (0, 1), "load": (10, 20)}, 6)
+    gb.save(design, tmp_path / "design.zip")
+    design = gb.load(tmp_path / "design.zip")
+    runs = pd.DataFrame({"wear": [0.5], "load": [12.0], "speed": [0.25]})
+    design.tell(runs, runs["wear"])
+    design.tell_failed({"load": 19, "speed": 0.75})
+    assert design.X[-1].tolist() == [0.25, 12] and design.failed.tolist() == [[0.75, 19]]
+    close(design.model.predict(runs).mean, [[0.5]], 1e-4)
+    assert repr(design) == (
+        "SequentialDesign(inputs=['speed', 'load'], criterion='variance', runs=7, failed=1, "
+        "stop_reason='budget')"
+    )
+
+
+def test_the_first_frame_names_the_inputs_of_any_model():
+    design = gb.SequentialDesign(
+        SQUARE, "expected_improvement", maximize=False, model=lambda X, Y: gb.KrigingGP(X * 1, Y)
+    )
+    design.tell(pd.DataFrame({"a": [0.1, 0.2], "b": [0.9, 0.5]}), [3.0, 2.0])
+    design.tell(pd.DataFrame({"b": [0.3], "a": [0.7]}), [4.0])
+    assert design.X[-1].tolist() == [0.7, 0.3] and "best=2.0" in repr(design)
+    assert design.model.summary()["input_names"] == ["a", "b"]
+
+
+def test_pairs_keep_their_meaning_and_warn():
+    with pytest.warns(UserWarning, match="pairs"):
+        assert gb.SequentialDesign([(0, 1), (10, 20)]).bounds.tolist() == [[0, 1], [10, 20]]
