@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from contextlib import suppress
+from dataclasses import dataclass
 from functools import partial
 from typing import Any, Self
 
@@ -29,6 +30,13 @@ def arguments_of(module: Any, *names: str) -> dict[str, Any]:
     return found
 
 
+@dataclass
+class StartedSearch(Search):
+    """A search that starts at ``batch x entries`` values other than the parameter's own."""
+
+    start: Tensor | None = None
+
+
 def _read(name: str, module: Module) -> Tensor:
     return getattr(module, f"raw_{name}_constraint").transform(getattr(module, f"raw_{name}"))
 
@@ -51,6 +59,7 @@ class ParameterModule(Module):
     """
 
     _exact: dict[str, tuple[Tensor, Tensor]] = {}  # Replaced, never changed, while it is shared.
+    _paced: dict[str, tuple[Tensor, float]] = {}  # Likewise. See _pace.
     _saved: tuple[str, ...] = ()  # The attributes that are also arguments of the constructor.
 
     def _arguments(self) -> dict[str, Any]:
@@ -87,6 +96,44 @@ class ParameterModule(Module):
                 value = min(max(default, low), high)
         if value is not None:
             self._assign(name, value)
+
+    def _pace(self, **values: Value) -> None:
+        """Move parameters from their plain defaults to a start that suits Adam in other models.
+
+        None moves if a prior or a constraint has a say against one. The search of this package's
+        models still begins at the defaults: see :meth:`_from_default`.
+        """
+        for name, value in values.items():
+            raw, constraint = getattr(self, f"raw_{name}"), getattr(self, f"raw_{name}_constraint")
+            if (
+                raw.is_meta
+                or hasattr(self, f"{name}_prior")
+                or constraint.initial_value is not None
+            ):
+                return
+            new = torch.as_tensor(value, dtype=raw.dtype, device=raw.device)
+            if not (constraint.check(new) and constraint.inverse_transform(new).isfinite().all()):
+                return
+        for name, value in values.items():
+            default = (
+                self._paced[name][1] if name in self._paced else _read(name, self).max().item()
+            )
+            exact = torch.as_tensor(value, dtype=torch.float64, device="cpu")
+            self._paced = self._paced | {name: (exact, default)}
+            self._assign(name, exact)
+
+    def _unmoved(self, name: str) -> Tensor:
+        """For each member of the batch, whether a parameter is where :meth:`_pace` put it."""
+        now = _read(name, self).detach()
+        paced = self._paced[name][0].to(now)
+        return torch.isclose(now, paced, 1e-6, 0.0).all(-1, keepdim=True)
+
+    def _from_default(self, name: str, search: Search) -> Search:
+        """``search``, from the plain default if the parameter has not moved since :meth:`_pace`."""
+        if name not in self._paced:
+            return search
+        start = _read(name, self).detach().masked_fill(self._unmoved(name), self._paced[name][1])
+        return StartedSearch(**vars(search), start=start.reshape(-1, start.shape[-1]))
 
     def _assign(self, name: str, value: Value) -> None:
         raw, constraint = getattr(self, f"raw_{name}"), getattr(self, f"raw_{name}_constraint")

@@ -3,6 +3,7 @@
 import math
 from typing import Any, Literal
 
+import torch
 from gpytorch.constraints import Interval
 from gpytorch.priors import Prior
 from torch import Tensor
@@ -35,6 +36,7 @@ class BrownianIntegratedKernel(IntrinsicKernel):
     _field: type[BaseField]
     _default_nu: float
     _largest_nu: float
+    _last_table: tuple[tuple, Tensor] | None = None
 
     def __init__(
         self,
@@ -46,6 +48,8 @@ class BrownianIntegratedKernel(IntrinsicKernel):
         nu_constraint: Interval | None = None,
         **kwargs: Any,
     ) -> None:
+        if nu is not None:
+            self._start = {}
         super().__init__(p, **kwargs)
         if method not in ("lookup", "quadrature"):
             raise ValueError(f"method must be 'lookup' or 'quadrature', got {method!r}.")
@@ -69,8 +73,22 @@ class BrownianIntegratedKernel(IntrinsicKernel):
         p, nu = self.p.to(h2.dtype), self.nu.to(h2.dtype)
         if self.method == "quadrature":
             return variogram_by_quadrature(self._field, h2, p, nu, dim)
+        return variogram_by_lookup(self._table(p, nu, dim), h2, p)
+
+    def _table(self, p: Tensor, nu: Tensor, dim: int) -> Tensor:
+        """A frozen kernel keeps its last table, with the values that it was made from.
+
+        Setters write through ``.data``, so only the values tell of a change. Off the CPU, reading
+        them would cost more than the table.
+        """
         make_table = table_from_atlas if self._atlas_applies else build_table
-        return variogram_by_lookup(make_table(self._field, p, nu, dim), h2, p)
+        if self.raw_p.requires_grad or self.raw_nu.requires_grad or not p.is_cpu:
+            return make_table(self._field, p, nu, dim)
+        key, last = (p.tolist(), nu.tolist(), dim, p.dtype, make_table), self._last_table
+        if last is None or last[0] != key:
+            with torch.inference_mode(False), torch.no_grad():
+                last = self._last_table = key, make_table(self._field, p, nu, dim)
+        return last[1]
 
     def _log_filter(self, dim: int) -> Tensor:
         return log_spectrum(self._field, self.nu, dim)
@@ -89,9 +107,11 @@ class BIPEXPKernel(BrownianIntegratedKernel):
     Its variogram is ``V(h) = E|h e + Y|^p - E|Y|^p``, where ``e`` is a unit vector and ``Y`` has a
     density proportional to ``exp(-|y|^nu)``. It is smooth over distances below a lengthscale and a
     fractional Brownian field beyond, so it fits smooth surfaces without reverting to the mean.
+    Given no starting value at all, it starts at ``p = 1`` and a lengthscale of 0.1, which suits
+    Adam on the unit cube.
 
     Args:
-        p: The starting index, 1.5 by default, in ``[1, 1.99]``.
+        p: The starting index, otherwise 1.5, in ``[1, 1.99]``.
         nu: The starting exponent of the base field, 1.8 by default, in ``[1, 2]``.
         method: ``"lookup"`` interpolates a table of the quadrature. ``"quadrature"`` integrates
             at every distance, which is much slower.
@@ -103,6 +123,7 @@ class BIPEXPKernel(BrownianIntegratedKernel):
     _field = PowerExponentialField
     _default_nu = 1.8
     _largest_nu = 2.0
+    _start = {"lengthscale": 0.1, "p": 1.0}
 
     def _search(self, name: str, context: Context) -> Search | None:
         return exponent_up_to_two() if name == "nu" else super()._search(name, context)
@@ -112,9 +133,11 @@ class BIMaternKernel(BrownianIntegratedKernel):
     """The Brownian integrated Matern field: :class:`BIPEXPKernel` over another base field.
 
     ``Y`` has a density proportional to the Matern covariance of smoothness ``nu``, scaled as in
-    GPyTorch's ``MaternKernel``. ``nu`` starts at 1.5 and is learned in ``[0.5, 5]``.
+    GPyTorch's ``MaternKernel``. ``nu`` starts at 1.5 and is learned in ``[0.5, 5]``. Given no
+    starting value at all, it starts at ``p = 1`` and a lengthscale of 0.05.
     """
 
     _field = MaternField
     _default_nu = 1.5
     _largest_nu = math.inf
+    _start = {"lengthscale": 0.05, "p": 1.0}

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 from torch import Tensor
 
-from ..common.search import Context, Search, lengthscales
+from ..common.search import Context, Search
 from ..numerics.safe import safe_power
 from .intrinsic import IntrinsicKernel
 
@@ -14,6 +14,7 @@ class FBFKernel(IntrinsicKernel):
 
     ``k(x, x') = c + (V(|x - origin|) + V(|x' - origin|) - V(|x - x'|)) / 2``, with distances
     in lengthscales. Use it for surfaces with steps or kinks, and for designs with large gaps.
+    Given no starting value, it starts at a lengthscale of 0.1, which suits Adam on the unit cube.
 
     Args:
         p: The starting index, 1.5 by default, in ``[1, 1.99]``. Larger is smoother.
@@ -26,10 +27,13 @@ class FBFKernel(IntrinsicKernel):
             ``active_dims``, ``lengthscale_prior`` and ``lengthscale_constraint``.
     """
 
+    _start = {"lengthscale": 0.1}
+
     def _search(self, name: str, context: Context) -> Search | None:
-        if name == "lengthscale":  # A common factor is the same thing as the amplitude.
-            return replace(lengthscales(self.ard_num_dims or 1, context), together=0.0, repeats=1)
-        return super()._search(name, context)
+        search = super()._search(name, context)
+        if search and name == "lengthscale":  # A common factor is the same thing as the amplitude.
+            return replace(search, together=0.0, repeats=1)
+        return search
 
     def _variogram(self, h2: Tensor, dim: int) -> Tensor:
         return safe_power(h2, self.p / 2)

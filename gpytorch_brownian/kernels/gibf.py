@@ -65,6 +65,12 @@ def _input_features(theta: Tensor, order: int, size: Tensor, count: int) -> Feat
     return features
 
 
+def _paced_theta(orders: Sequence[int], dim: int) -> list[float]:
+    """A start that suits Adam on the unit cube: wide, with few interactions in many inputs."""
+    level = (72 / dim) ** (1 / dim)
+    return [level * (7 ** (n - 1) / (1.5 * dim) if n else 1) for m in orders for n in range(m + 2)]
+
+
 def _log_theta(kernel: "GIBFKernel") -> Tensor:
     return kernel.theta.log()
 
@@ -99,8 +105,10 @@ class GIBFKernel(PairwiseKernel):
     Args:
         order: ``m``, the number of derivatives: one entry of 0 or more for each input. One integer
             serves all inputs, which share their ``theta`` unless ``ard_num_dims`` is given.
-        theta: Starting values, 1 by default, in the paper's order: the ``m + 2`` of the first
-            input, then those of the second, and so on.
+        theta: Starting values, in the paper's order: the ``m + 2`` of the first input, then those
+            of the second, and so on. For ``d`` inputs the default suits Adam on the unit cube:
+            ``(72 / d)^(1 / d) (1, r, 7 r, 49 r, ...)``, ``r = 2 / (3 d)``. An unknown ``d`` is 2
+            until the first call shows more. The plain field starts at 1.
         generalized: ``False`` drops the polynomials. That leaves the plain integrated Brownian
             field, with one ``theta`` an input, which is 0 wherever an input is at the origin.
         origin: Where the integration starts: one number, or one for each input.
@@ -114,6 +122,7 @@ class GIBFKernel(PairwiseKernel):
 
     theta: Tensor = parameter("theta")
     _saved = ("generalized", "origin", "trend")
+    _guessed = False  # Whether the start has yet to learn the number of inputs.
 
     def __init__(
         self,
@@ -147,8 +156,18 @@ class GIBFKernel(PairwiseKernel):
         constraint = Positive() if theta_constraint is None else theta_constraint
         shape = (*self.batch_shape, sum(self._sizes))
         self._declare("theta", shape, theta, 1.0, constraint, theta_prior)
+        self._guessed = generalized and theta is None and self.ard_num_dims is None
+        if generalized and theta is None:
+            self._pace(theta=_paced_theta(self.order, self.ard_num_dims or 2))
         if generalized and theta_prior is None and theta_constraint is None:
             self.register_prior(DROP_IN_PRIOR, NormalPrior(0.0, 2.0), _log_theta, _set_log_theta)
+
+    def _meet(self, dim: int) -> None:
+        """Lower a start that was made for two inputs, as its variance is a product over all."""
+        if self._guessed and not self.raw_theta.is_meta:
+            self._guessed = False
+            if dim > 2 and self._paced and self._unmoved("theta").all():
+                self._pace(theta=_paced_theta(self.order, dim))
 
     @property
     def _sizes(self) -> list[int]:
@@ -169,7 +188,7 @@ class GIBFKernel(PairwiseKernel):
         powers = (2 * term - (term > order).long()).to(x.dtype)
         # The more inputs there are, the less each is expected to interact with the others.
         centre = (2 * term.to(x.dtype) - 3.5 - math.log(x.shape[-1])) * (term > 0)
-        return Search(
+        search = Search(
             context.spans(len(self.order))[:, inputs] ** -powers,
             limits=(-20.0, 25.0),
             centre=centre,
@@ -179,15 +198,20 @@ class GIBFKernel(PairwiseKernel):
             repeats=len(self.order),
             penalty=_theta_prior(inputs, term, centre) if self.generalized else None,
         )
+        return self._from_default("theta", search)
 
     def _widen(self, index: list[int]) -> None:
         super()._widen(index)
-        raw = self.get_parameter("raw_theta")
+        raw, unmoved = self.get_parameter("raw_theta"), self._paced and self._unmoved("theta").all()
         parts = raw.detach().split(self._sizes, dim=-1)
         self.raw_theta = torch.nn.Parameter(
             torch.cat([parts[i] for i in index], -1), raw.requires_grad
         )
         self.order = tuple(self.order[i] for i in index)
+        if unmoved:
+            self._pace(theta=_paced_theta(self.order, len(index)))
+        else:
+            self._paced = {}
 
     def _leave_to(self, trend: Any) -> None:
         self.trend = self.trend or trend
@@ -202,6 +226,7 @@ class GIBFKernel(PairwiseKernel):
 
     def _features(self, x1: Tensor, x2: Tensor) -> Tensor:
         """For each input, the terms that ``theta`` weights, except for the constant."""
+        self._meet(x1.shape[-3])
         origin = self.origin.mT.unsqueeze(-1)
         first, second = x1 - origin, x2 - origin
         if len(set(self.order)) == 1:
@@ -252,6 +277,7 @@ class GIBFKernel(PairwiseKernel):
 
     def _random_features(self, box: Tensor, count: int) -> Features:
         dim = box.shape[-1]
+        self._meet(dim)
         copies = dim // len(self.order)
         orders, thetas = self.order * copies, self.theta.split(self._sizes, dim=-1) * copies
 

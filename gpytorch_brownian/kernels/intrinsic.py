@@ -11,7 +11,7 @@ from torch import Tensor
 
 from ..common.constraints import ClosedInterval, ends_of
 from ..common.parameters import Value, parameter
-from ..common.search import Context, Search
+from ..common.search import Context, Search, lengthscales
 from ..numerics.safe import squared_distance
 from ..numerics.spectra import Features, isotropic_waves, joined, power_law
 from .base import PairwiseKernel
@@ -27,6 +27,9 @@ class IntrinsicKernel(PairwiseKernel):
     has_lengthscale = True
     p: Tensor = parameter("p")
     _saved: tuple[str, ...] = ("constant", "origin")
+    #: Where a kernel starts that is given no values. Adam's first steps on a variational bound are
+    #: so large that it hardly moves the parameters of a prior variance afterwards.
+    _start: dict[str, float] = {}
 
     def __init__(
         self,
@@ -48,10 +51,14 @@ class IntrinsicKernel(PairwiseKernel):
         self.constant = float(constant)
         self._declare_origin(origin)
         self._declare("p", (*self.batch_shape, 1), p, 1.5, p_constraint, p_prior)
+        if p is None and kwargs.get("lengthscale") is None:
+            self._pace(**self._start)
 
     def _search(self, name: str, context: Context) -> Search | None:
+        if name == "lengthscale":
+            return self._from_default(name, lengthscales(self.ard_num_dims or 1, context))
         gap = Search(-1.0, 2.0, limits=(math.log(1e-4), 0.69), centre=-2.0, together=3.0)
-        return gap if name == "p" else None
+        return self._from_default(name, gap) if name == "p" else None
 
     @abstractmethod
     def _variogram(self, h2: Tensor, dim: int) -> Tensor:

@@ -230,3 +230,19 @@ StochasticKrigingLikelihood([0, 0, 1], [1, 2, 3])
 sys.exit("botorch" in sys.modules)
 """
     assert subprocess.run([sys.executable, "-c", code]).returncode == 0
+
+
+@pytest.mark.parametrize("cls", [gb.BIPEXPKernel, gb.BIMaternKernel])
+def test_a_frozen_kernel_keeps_its_table_until_anything_changes(cls):
+    kernel, x = cls(1.5).double().requires_grad_(False), uniform(4, 3)
+    with torch.inference_mode():
+        table = kernel._table(kernel.p, kernel.nu, 3)
+    kernel(x.clone().requires_grad_()).to_dense().sum().backward()
+    assert kernel._table(kernel.p, kernel.nu, 3) is table
+    kernel.raw_p.data.fill_(1.25)
+    close(dense(kernel, x), dense(cls(1.25).double(), x), 1e-14)
+    kernel.nu = 1.25
+    for z in (x, x[:, :2]):
+        close(dense(kernel, z), dense(cls(1.25, 1.25).double(), z), 1e-14)
+    kernel.requires_grad_(True)(z).to_dense().sum().backward()
+    assert kernel.raw_nu.grad.abs() > 0
