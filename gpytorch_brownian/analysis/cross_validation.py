@@ -8,8 +8,7 @@ from botorch.exceptions import InputDataWarning
 from torch import Tensor
 
 from ..data.dataset import Dataset
-from ..fitting.search_space import blocks
-from ..models.base import SurrogateModel
+from ..fitting.restart import restart
 from ..models.results import explained
 from ..numerics.replicates import first_equal_row, sort_rows
 from .subject import model_of
@@ -47,19 +46,6 @@ def _assign(X: Tensor, folds: int, seed: int) -> Tensor:
     return torch.empty_like(dealt).scatter_(-1, order, dealt).gather(-1, first)
 
 
-def _forget(model: SurrogateModel) -> None:
-    """Start from the middle of each search. The fit to all the runs has seen those held out."""
-    for process in model._processes():
-        for block in blocks(process, model._first().sites):
-            if block.centre is not None and block.log:
-                value = block.shift + block.factor * (0 * block.value() + block.centre).exp()
-                value = value.clamp(*block.allowed()).view_as(block.slot.tensor)
-                raw = (
-                    value if block.constraint is None else block.constraint.inverse_transform(value)
-                )
-                block.slot.tensor.data.copy_(raw)
-
-
 def cross_validate(
     model: Any, folds: int = 5, *, seed: int = 0, progress: bool | None = None
 ) -> CrossValidation:
@@ -83,8 +69,8 @@ def cross_validate(
         Dataset(runs.map(lambda t: t.expand(folds, *t.shape)), (), kept)
     )
     batch._check_sites()
-    with torch.no_grad():
-        _forget(batch)
+    for process in batch._processes():  # Their parameters have seen the runs that are left out.
+        restart(process, batch._first().sites)
     with warnings.catch_warnings():
         warnings.simplefilter(
             "ignore", InputDataWarning

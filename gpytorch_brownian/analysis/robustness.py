@@ -47,8 +47,8 @@ def pareto_curve(
         perturbation: ``"additive"`` or ``"multiplicative"``. By default, the model's own kind.
     """
     model = _single(model, "pareto_curve")
-    solved, placement, scaling, *_ = solution = model._solved()
-    if not isinstance(solved, KrigingPredictor):
+    _, placement, scaling, *_ = solution = model._solved()
+    if not isinstance(solved := model._solve(placement), KrigingPredictor):
         raise UnsupportedError(
             f"pareto_curve needs a model with one kernel, got {type(model).__name__}."
         )

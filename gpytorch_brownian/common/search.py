@@ -11,6 +11,7 @@ from typing import NamedTuple
 
 from torch import Tensor
 
+from ..numerics.rounding import levels
 from ..numerics.safe import column_ranges
 
 #: A default prior of ``objective="map"``: ``... x entries`` coordinates to a negative log density.
@@ -31,6 +32,8 @@ class Search:
     centre: Tensor | float | None = 0.0
     together: float = 1.0
     apart: float = 0.0
+    #: Where a search from one start begins, if not at the centre.
+    first: float | None = None
     #: Entries that keep their value, because another parameter does the same job.
     redundant: Tensor | None = None
     #: How many entries only repeat the amplitude, and do not count as parameters.
@@ -58,9 +61,16 @@ def normal(z: Tensor) -> Tensor:
 
 
 def pooled_lengthscales(u: Tensor) -> Tensor:
-    """The inputs are drawn toward a common level, with Student tails for those that are inert."""
+    """The inputs are drawn toward a common level, with Cauchy tails for those that are inert."""
     level = u.mean(-1, keepdim=True)
-    return 2.5 * ((u - level) / 4).square().log1p().sum(-1) + normal(level / 2)
+    return ((u - level) / 0.8).square().log1p().sum(-1) + normal(level / 2)
+
+
+def _coarse_inputs(x: Tensor) -> Tensor:
+    """The inputs with two or three levels, in a design that crosses the levels of its inputs."""
+    steps = levels(x).amax(-2)
+    crossed = x.shape[-2] > 1 + steps.sum(-1, keepdim=True)
+    return (crossed & (steps > 0) & (steps < 3)).reshape(-1, x.shape[-1]).all(0)
 
 
 def lengthscales(count: int, context: Context) -> Search:
@@ -69,10 +79,16 @@ def lengthscales(count: int, context: Context) -> Search:
     search = Search(context.spans(count), limits=(-far, far), centre=centre)
     search.together, search.apart = 2.3, 0.7
     search.penalty = lambda u: context.lengthscale_prior(u - centre)
+    if count > 1 and (coarse := _coarse_inputs(context.x)).any():
+        # Nothing in a grid stops a short lengthscale from swinging wildly between its few levels.
+        search.penalty = lambda u: (
+            context.lengthscale_prior(u - centre)
+            + normal((u - u.mean(-1, keepdim=True)).clamp_max(0) * coarse / 0.1)
+        )
     return search
 
 
 def exponent_up_to_two() -> Search:
     """Near 2, the likelihood varies with the logarithm of the gap."""
     limits = (math.log(1e-6), 0.69)
-    return Search(-1.0, 2 + 1e-6, limits=limits, centre=-8.0, together=10.0, snaps=True)
+    return Search(-1.0, 2 + 1e-6, limits=limits, centre=-8.0, together=10.0, first=-1.6, snaps=True)

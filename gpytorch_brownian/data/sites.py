@@ -68,6 +68,11 @@ class Sites(NamedTuple):
         """The mean over active rows."""
         return (values * self.active).sum(-2, keepdim=True) / self.active.sum(-2, keepdim=True)
 
+    def extremes(self) -> tuple[Tensor, Tensor]:
+        """The lowest and the highest active ``y``."""
+        low, high = (self.y.where(self.active > 0, far) for far in (torch.inf, -torch.inf))
+        return low.amin(-2, keepdim=True), high.amax(-2, keepdim=True)
+
     def spread(self) -> Tensor:
         """The standard deviation of ``y``; if that is only rounding, its size or 1."""
         level = self.average(self.y)

@@ -12,14 +12,16 @@ _VARIANCE_PER_PARAMETER = 3.0  # Chosen for the coverage of the scoreboard's tun
 _LARGEST_FACTOR = 4.0
 
 
-def variance_factor(process: Process, sites: Sites) -> Tensor:
-    """``1 + 3 parameters / sites``, as ``batch x 1``.
-
-    The count leaves out the noise, the amplitude, and the parameters that only repeat it.
-    """
+def count_parameters(process: Process, sites: Sites) -> int:
+    """Those learned, without the noise, the amplitude, and the ones that only repeat it."""
     noise = set(process.likelihood.modules()) if process.likelihood else set()
-    count = sum(b.size - b.repeats for b in blocks(process, sites) if b.slot.owner not in noise) - 1
-    return 1 + _VARIANCE_PER_PARAMETER * max(count, 0) / sites.active.sum(-2)
+    found = [block for block in blocks(process, sites) if block.slot.owner not in noise]
+    return max(0, sum(block.size - block.repeats for block in found) - 1)
+
+
+def variance_factor(process: Process, sites: Sites) -> Tensor:
+    """``1 + 3 parameters / sites``, as ``batch x 1``."""
+    return 1 + _VARIANCE_PER_PARAMETER * count_parameters(process, sites) / sites.active.sum(-2)
 
 
 def loo_factor(predictor: Predictor) -> Tensor:

@@ -40,6 +40,8 @@ class Options(NamedTuple):
     seed: int
     progress: Progress
     starts: Sequence[Mapping[str, float]] = ()
+    #: The gain in nats for each site below which a search stops, if not the usual one.
+    tolerance: float | None = None
 
 
 class Result(NamedTuple):
@@ -124,7 +126,11 @@ def fit_process(process: Process, sites: Sites, options: Options) -> Result:
         stage = problem(size) if k else stage
         # Where a step is dear, or only leads to a larger stage, a tenth of a nat is close enough.
         tolerance = 5e-5 if size < sites.size or size > _LARGE else 1e-8
-        limits = tolerance, options.max_iter, _reporter(options.progress, sizes, k)
+        limits = (
+            options.tolerance or tolerance,
+            options.max_iter,
+            _reporter(options.progress, sizes, k),
+        )
         best = _descend(evaluator, stage, position, best, *limits)
         position = best.x.unsqueeze(0)
 

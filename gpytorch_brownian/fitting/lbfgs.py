@@ -55,7 +55,7 @@ def minimize(
             infinite loss makes a row back off, or stay where it is if that is its start.
         starts: Positions within the box.
         box: The lowest and the highest value of each entry.
-        tolerance: A row stops when a step gains less than this, times its loss if that is above 1.
+        tolerance: A row stops when a step gains less than this.
         max_iter: The most steps that a row accepts.
         report: Is told, in each iteration, the share of the rows that have stopped.
         earlier: A descent whose curvature the rows start with.
@@ -155,5 +155,4 @@ def _advance(
         length.clamp_max(1.0).where(learns, length),
         state.left - accepted.to(value),
     )
-    least = state.value.abs().clamp_min_(1.0).mul_(tolerance)
-    return new, (gain.where(accepted, promised) > least) & (new.left > 0)
+    return new, (gain.where(accepted, promised) > tolerance) & (new.left > 0)

@@ -79,13 +79,14 @@ def _set_log_theta(kernel: "GIBFKernel", value: Tensor) -> None:
     kernel.theta = value.exp()
 
 
-def _theta_prior(inputs: Tensor, term: Tensor, centre: Tensor) -> Penalty:
+def _theta_prior(inputs: Tensor, term: Tensor, centre: Tensor, room: float) -> Penalty:
     """Relative to its input's constant term, ``log theta`` is a common level, plus the input's own,
-    plus a random walk over the terms that is partly shared between the inputs.
+    plus a random walk over the terms that is partly shared between the inputs. The less ``room``,
+    the more alike the inputs are.
     """
     free = (term > 0).nonzero().squeeze(-1)
     inputs, term = inputs[free], term[free]
-    same_input = (inputs[:, None] == inputs).to(centre)
+    same_input = (inputs[:, None] == inputs).to(centre) * room**2
     steps = torch.minimum(term[:, None], term) - 1
     covariance = 3.0**2 + 3.0**2 * same_input + steps * (2.0**2 + 1.5**2 * same_input)
     identity = torch.ones_like(centre).diag()
@@ -188,6 +189,7 @@ class GIBFKernel(PairwiseKernel):
         powers = (2 * term - (term > order).long()).to(x.dtype)
         # The more inputs there are, the less each is expected to interact with the others.
         centre = (2 * term.to(x.dtype) - 3.5 - math.log(x.shape[-1])) * (term > 0)
+        room = min(1.0, x.shape[-2] / (4 * x.shape[-1]))
         search = Search(
             context.spans(len(self.order))[:, inputs] ** -powers,
             limits=(-20.0, 25.0),
@@ -196,7 +198,7 @@ class GIBFKernel(PairwiseKernel):
             apart=1.0,
             redundant=(term == 0) | (not self.generalized) if context.has_amplitude else None,
             repeats=len(self.order),
-            penalty=_theta_prior(inputs, term, centre) if self.generalized else None,
+            penalty=_theta_prior(inputs, term, centre, room) if self.generalized else None,
         )
         return self._from_default("theta", search)
 

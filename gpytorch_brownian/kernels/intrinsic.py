@@ -58,6 +58,7 @@ class IntrinsicKernel(PairwiseKernel):
         if name == "lengthscale":
             return self._from_default(name, lengthscales(self.ard_num_dims or 1, context))
         gap = Search(-1.0, 2.0, limits=(math.log(1e-4), 0.69), centre=-2.0, together=3.0)
+        gap.first = math.log(0.5)
         return self._from_default(name, gap) if name == "p" else None
 
     @abstractmethod

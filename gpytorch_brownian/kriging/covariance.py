@@ -55,7 +55,7 @@ class Pairs(NamedTuple):
     """What a kernel needs of the sites that no parameter changes."""
 
     triangle: Triangle
-    features: Tensor
+    features: Tensor | None  #: ``None`` if they change with the parameters after all.
 
 
 class Covariance:
@@ -65,10 +65,11 @@ class Covariance:
         kernel: The kernel.
         increments: Whether a constant is known not to matter. A field with stationary increments
             then needs no origin, which also spares the digits that its constant would take.
+        widening: What the amplitude is divided by.
     """
 
-    def __init__(self, kernel: Kernel, increments: bool) -> None:
-        self.kernel = kernel
+    def __init__(self, kernel: Kernel, increments: bool, widening: Tensor | None = None) -> None:
+        self.kernel, self.widening = kernel, widening
         self.has_amplitude = type(kernel) is ScaleKernel
         self.base = kernel.base_kernel if self.has_amplitude else kernel
         # A subclass that redefines forward is evaluated through it.
@@ -81,9 +82,10 @@ class Covariance:
 
     def amplitude(self, like: Tensor) -> Tensor:
         """The output scale, as ``batch x 1 x 1``."""
-        return (
-            self.kernel.outputscale[..., None, None] if self.has_amplitude else like.new_ones(1, 1)
-        )
+        if not self.has_amplitude:
+            return like.new_ones(1, 1)
+        amplitude = self.kernel.outputscale[..., None, None]
+        return amplitude if self.widening is None else amplitude / self.widening
 
     def select(self, x: Tensor) -> Tensor:
         dims = self.kernel.active_dims
@@ -104,7 +106,11 @@ class Covariance:
 
     def gram(self, x: Tensor, pairs: Pairs | None = None) -> Tensor:
         if pairs is not None:
-            return pairs.triangle.unpack(self.base._from_features(pairs.features))
+            features = pairs.features
+            if features is None:
+                (whole,) = pairs.triangle.pairs(self.select(x).mT, x.shape[-2] ** 2)
+                features = self.base._paired_features(*whole)
+            return pairs.triangle.unpack(self.base._from_features(features))
         return self.cross(x, x)
 
     def cross(self, x1: Tensor, x2: Tensor, diag: bool = False) -> Tensor:

@@ -11,7 +11,6 @@ from torch import Tensor
 from ..data.noise import noise_level
 from ..data.sites import Sites
 from ..means import BoundaryMean
-from .covariance import Pairs
 from .predictor import KrigingPredictor
 from .process import Process
 from .solver import AmplitudeMode, Loss, Solver
@@ -39,22 +38,27 @@ class ExactProblem:
         self.size = sites.active.sum(-2, keepdim=True)
         self.floor = (_SMALLEST_DEVIATION * sites.spread()).square()
         self.pairs = process.covariance(for_loss=True).pairs(sites.x)
+        if self.pairs is not None and process.input_warp is not None:
+            # From distances alone, the whole matrix is cheaper than the features of half of it.
+            direct = process.covariance(for_loss=True).generalised
+            self.pairs = None if direct else self.pairs._replace(features=None)
         self.cost = sites.size**2 * (sites.x.shape[-1] + 4)
 
     def map(self, fn: Callable[[Tensor], Tensor]) -> Self:
         new = copy(self)
         vars(new).update({k: fn(v) for k, v in vars(self).items() if isinstance(v, Tensor)})
         new.sites = Sites._make(map(fn, self.sites))
-        new.pairs = self.pairs and Pairs(self.pairs.triangle, fn(self.pairs.features))
+        if self.pairs is not None and self.pairs.features is not None:
+            new.pairs = self.pairs._replace(features=fn(self.pairs.features))
         return new
 
     def typical_variance(self, process: Process) -> Tensor:
         covariance = process.covariance(for_loss=True)
-        gram = covariance.gram(self.sites.x, self.pairs)
+        gram = covariance.gram(process.warped(self.sites)[0].x, self.pairs)
         return _typical_variance(gram, covariance.magnitude(gram, True), process.has_constant)
 
     def loss(self, process: Process, mode: AmplitudeMode = "given", constant: bool = False) -> Loss:
-        sites, frame, dof = self.sites, self.frame, self.size - self.rank
+        (sites, slopes), frame, dof = process.warped(self.sites), self.frame, self.size - self.rank
         covariance = process.covariance(for_loss=True)
         gram = covariance.gram(sites.x, self.pairs)
         magnitude = covariance.magnitude(gram, frame.shape[-1] > 0)
@@ -64,6 +68,9 @@ class ExactProblem:
             if mode == "relative":
                 amplitude = amplitude / _typical_variance(gram, magnitude, process.has_constant)
             noise = noise / amplitude
+        if process.roughness is not None:
+            typical = _typical_variance(gram, magnitude, process.has_constant)
+            noise = noise.addcmul(process.roughness(sites), typical)
 
         def system(frame: Tensor) -> KrigingSystem:
             return KrigingSystem(gram, noise, magnitude, frame, self.mask)
@@ -91,6 +98,8 @@ class ExactProblem:
         if mode == "profiled":
             amplitude = torch.maximum(misfit.detach() / dof, self.floor)
         value = log_det.addcdiv(misfit, amplitude).addcmul(dof, (amplitude * math.tau).log())
+        if slopes is not None:
+            value = value.addcmul(dof, sites.average(slopes.log()), value=-2)
         return Loss(value * 0.5, amplitude, best)
 
 

@@ -1,36 +1,13 @@
-"""Several kriging predictors as one, and the rule that weights them."""
+"""Several kriging predictors as one."""
 
 import torch
 from torch import Tensor
 
 from ..data.sites import Points
-from ..numerics.safe import positive_or_one, safe_log
+from ..numerics.safe import positive_or_one
+from .member import MemberPredictor
 from .paths import Paths, normals
 from .solver import Moments, Predictor
-
-_SHARPNESS = 16.0
-_SMALLEST_WEIGHT = 0.02
-
-
-def score(predictor: Predictor, probes: Points, noise: Tensor) -> tuple[Tensor, Tensor]:
-    """The mean absolute leave-one-out error, and a score that also looks beyond the sites.
-
-    The score is the geometric mean of that error and of the root mean square error that the model
-    itself expects at the probes, with the ``noise`` of a typical site. Leave-one-out alone misses
-    a model that swings between the sites or just outside them.
-    """
-    sites = predictor.sites
-    error = sites.average((sites.y - predictor.loo().mean).abs())
-    expected = (predictor.marginals(probes).spread.mean(-2, keepdim=True) + noise).sqrt()
-    # Below rounding, no member is better than another.
-    return error, (error * expected).sqrt() + 1e-12 * sites.spread()
-
-
-def weights_from(scores: Tensor) -> Tensor:
-    """Weights from ``... x members`` scores. A member too small to matter is dropped."""
-    weights = (-_SHARPNESS * safe_log(scores.nan_to_num(torch.inf, torch.inf))).softmax(-1)
-    weights = weights * (weights >= _SMALLEST_WEIGHT * weights.amax(-1, keepdim=True))
-    return weights / weights.sum(-1, keepdim=True)
 
 
 class MixturePredictor(Predictor):
@@ -42,7 +19,9 @@ class MixturePredictor(Predictor):
         factor: ``batch x 1 x 1``.
     """
 
-    def __init__(self, members: list[Predictor], shares: list[Tensor], factor: Tensor) -> None:
+    def __init__(
+        self, members: list[MemberPredictor], shares: list[Tensor], factor: Tensor
+    ) -> None:
         self.members, self.shares, self.factor = members, shares, factor
         self.sites = members[0].sites
         self.nugget = self._average([member.nugget for member in members])
@@ -82,6 +61,17 @@ class MixturePredictor(Predictor):
             return self._average(parts)
 
         return paths
+
+    def roughness(self) -> Tensor:
+        return self._average([member.roughness() for member in self.members])
+
+    def curvature(self, mean: Tensor) -> Tensor | None:
+        """The warped members', in full if they have half the weight."""
+        found = [member.curvature(mean) for member in self.members]
+        if all(value is None for value in found):
+            return None
+        share = sum(w for w, value in zip(self.shares, found, strict=True) if value is not None)
+        return self._average([0 * mean if v is None else v for v in found]) / share.clamp_min(0.5)  # type: ignore[union-attr]
 
     def loo(self) -> Moments:
         mean, variance = self._combine([member.loo() for member in self.members], False)

@@ -19,7 +19,13 @@ Objective = Literal["map", "reml", "ml"]
 
 
 class Process(gpytorch.Module):
-    """A kernel, a mean, a trend and a noise level, with the objective that fits them."""
+    """A kernel, a mean, a trend and a noise level, with the objective that fits them.
+
+    It may be given the additions of ``member.py`` too.
+    """
+
+    #: The factor by which the amplitude stands above the one that the likelihood judges.
+    widening: Tensor | None = None
 
     def __init__(
         self,
@@ -38,6 +44,23 @@ class Process(gpytorch.Module):
         self.likelihood = likelihood
         self.trend = trend
         self.objective = objective
+        self.roughness: Any = None
+        self.input_warp: Any = None
+        self.output_warp: Any = None
+
+    @property
+    def is_plain(self) -> bool:
+        return self.roughness is None and self.input_warp is None and self.output_warp is None
+
+    def warped(self, sites: Sites, curve: Any = None) -> tuple[Sites, Tensor | None]:
+        """The sites as the kernel sees them, and the slope of the output's warp at each."""
+        if self.input_warp is not None:
+            sites = sites._replace(x=self.input_warp(sites.x))
+        if self.output_warp is None:
+            return sites, None
+        y, slopes = (curve or self.output_warp.curve()).forward(sites.y)
+        stretch = slopes.square()
+        return sites._replace(y=y, known=sites.known * stretch, gain=sites.gain * stretch), slopes
 
     @property
     def has_constant(self) -> bool:
@@ -60,7 +83,7 @@ class Process(gpytorch.Module):
 
     def covariance(self, for_loss: bool = False) -> Covariance:
         plain = for_loss and self.objective == "ml"
-        return Covariance(self.covar_module, self.has_constant and not plain)
+        return Covariance(self.covar_module, self.has_constant and not plain, self.widening)
 
     def prior_mean(self, points: Points, sites: Sites) -> Tensor | float:
         """The mean module, or 0, read in the user's units and put on the model's scale."""

@@ -50,6 +50,10 @@ class Predictor(ABC):
     def loo(self) -> Moments:
         """Each site's observation predicted from the others; the variance includes its noise."""
 
+    def curvature(self, mean: Tensor) -> Tensor | None:
+        """``1 / (mean - c)``, if the output is believed to be normal in ``log |y - c|``."""
+        return None
+
     def errors(self, shape: torch.Size) -> Paths:
         """Draw ``batch x count`` functions of zero mean, with the covariance of :meth:`predict`.
 

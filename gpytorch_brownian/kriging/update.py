@@ -64,5 +64,8 @@ class UpdatedPredictor(Predictor):
         first = self.base.weights(points) - gain @ self.base.weights(self.later.points)
         return join_rows(first.mT, gain.mT).mT
 
+    def curvature(self, mean: Tensor) -> Tensor | None:
+        return self.base.curvature(mean)
+
     def loo(self) -> Moments:
         return self._whole().loo()

@@ -4,6 +4,7 @@ import warnings
 from abc import abstractmethod
 from collections.abc import Callable, Mapping, Sequence
 from copy import deepcopy
+from functools import reduce
 from typing import Any, Self
 
 import torch
@@ -33,12 +34,14 @@ from ..data.reader import Training, read_variances
 from ..data.saturate import Saturate
 from ..data.scaling import Scaling, fit_input_transform, fit_outcome_transform
 from ..data.sites import Sites
-from ..fitting.fit import Options
+from ..fitting.fit import PROGRESS_STEPS, Options
 from ..fitting.objective import LiveLoss
 from ..kriging.exact import EXACT
+from ..kriging.gaps import GapPredictor, has_gaps
 from ..kriging.process import Process
 from ..kriging.solver import Moments, Predictor, Solver
 from ..kriging.trend import check_enough_sites
+from ..kriging.update import UpdatedPredictor
 from ..likelihoods import StochasticKrigingLikelihood
 from ..numerics.rounding import snap
 from . import migration, protocol
@@ -47,7 +50,7 @@ from .modules import batched
 from .posterior import normal, without_floor
 from .results import LeaveOneOut, Prediction
 from .solution import Solution
-from .summary import Summary, accuracy, input_weights
+from .summary import Summary, accuracy, caution, input_weights
 
 _PRIOR = ("first", "frozen", "first solved")  # What is cached, and holds after conditioning.
 
@@ -222,13 +225,48 @@ class SurrogateModel(GPyTorchModel, GP, FantasizeMixin):
 
         return self._cache.value("frozen", [self], freeze)
 
+    def _has_gaps(self) -> bool:
+        columns = enumerate(self._inputs.columns)
+        discrete = [i for i, column in columns if column.kind in ("category", "boolean")]
+        sites = self._first().sites
+        return has_gaps(sites, discrete + list(range(len(self._inputs.columns), sites.x.shape[-1])))
+
+    def _adjustments(self) -> list[Callable[[Predictor], Predictor]]:
+        """What is done to the posterior of the first runs, in turn."""
+        honest = self._fitted and self._format > 1 and self._processes()[0].objective == "map"
+        return [GapPredictor] if honest and self._has_gaps() else []
+
+    def _predictor(self, placement: Placement) -> Predictor:
+        """Plain kriging is solved again for later runs. Anything else is updated as a Gaussian."""
+
+        def adjusted() -> Predictor | None:
+            steps = self._adjustments()
+            return (
+                reduce(lambda p, step: step(p), steps, self._solve(self._first()))
+                if steps
+                else None
+            )
+
+        base = self._cache.value("first solved", [self], adjusted, self._fitted)
+        if base is None:
+            return self._solve(placement)
+        sites, count = placement.sites, base.sites.size
+        if sites.size == count:
+            return base
+        later = Sites._make([*(t[..., count:, :] for t in sites[:-2]), *sites[-2:]])
+        return UpdatedPredictor(base, later, lambda: self._solve(placement))
+
     def _solved(self) -> Solution:
         def solve() -> Solution:
             placement, scaling = self._placement(), self._scaling()
             parts = placement, scaling, self._data, self.likelihood, self._inputs
-            return Solution(self._solve(placement), *parts)
+            return Solution(self._predictor(placement), *parts)
 
-        return solve() if self._data.tracked else self._cache.value("solved", [self], solve)
+        return (
+            solve()
+            if self._data.tracked
+            else self._cache.value("solved", [self], solve, self._fitted)
+        )
 
     @property
     def num_outputs(self) -> int:
@@ -285,8 +323,8 @@ class SurrogateModel(GPyTorchModel, GP, FantasizeMixin):
         The fit is reproducible, and does not touch the global random state.
 
         Args:
-            num_starts: How many starts to optimise from. The first is the current parameters, so
-                1 is a warm start.
+            num_starts: How many starts to optimise from. 1 is a warm start, from the current
+                parameters.
             max_iter: The most iterations for each start.
             seed: Chooses the other starts.
             progress: Whether to show progress. By default, for long fits on a terminal.
@@ -304,7 +342,7 @@ class SurrogateModel(GPyTorchModel, GP, FantasizeMixin):
         try:
             with (
                 torch.inference_mode(False),
-                Progress(f"Fitting {type(self).__name__}", show=progress) as bar,
+                Progress(f"Fitting {type(self).__name__}", PROGRESS_STEPS, progress) as bar,
             ):
                 options = Options(self._solver, num_starts, max_iter, seed, bar)
                 self._fit(self._placement().sites, options)
@@ -347,6 +385,10 @@ class SurrogateModel(GPyTorchModel, GP, FantasizeMixin):
         """What ``fit_gpytorch_mll`` calls: :meth:`fit`, or the optimiser that was passed to it."""
         return protocol.fit_for_botorch(self, mll, *args, **kwargs)
 
+    def _judged(self, sites: Sites) -> list[Process]:
+        """The processes as the loss takes them."""
+        return self._processes()
+
     def _after_optimizer(self) -> None:
         """Finish a fit that another optimiser has run."""
 
@@ -362,7 +404,8 @@ class SurrogateModel(GPyTorchModel, GP, FantasizeMixin):
         learned = tuple(id(p) for p in self.parameters() if p.requires_grad)
 
         def build() -> list[LiveLoss]:
-            return [LiveLoss(p, self._placement().sites, self._solver) for p in self._processes()]
+            sites = self._placement().sites
+            return [LiveLoss(p, sites, self._solver) for p in self._judged(sites)]
 
         losses = [loss() for loss in self._cache.value("loss", self._transforms(), build, learned)]
         return sum(losses[1:], losses[0])
@@ -494,7 +537,7 @@ class SurrogateModel(GPyTorchModel, GP, FantasizeMixin):
                 for i in self._inputs.categories
             },
             **accuracy(solution, self.train_Y),
-            loo_caution=None,
+            loo_caution=caution(solution.placement.sites, self._has_gaps()),
             input_weights=input_weights(solution, X),
             **self._describe(),
         )

@@ -24,8 +24,7 @@ from ..data.reader import CatDims, Missing, read_runs
 from ..data.saturate import Saturate
 from ..data.scaling import data_bounds, fit_input_transform, standardizer
 from ..data.sites import Sites
-from ..fitting.calibration import variance_factor
-from ..fitting.fit import Options
+from ..fitting.fit import PROGRESS_STEPS, Options
 from ..fitting.limits import contradicted, exact_reach
 from ..kernels import BoundaryScaleKernel, ProductMaternKernel
 from ..kriging.process import Objective
@@ -215,6 +214,9 @@ class BoundaryGP(KrigingGP):
             return placement
         return placement._replace(sites=exact_reach(kernel, self.mean_module, placement.sites)[1])
 
+    def _adjustments(self) -> list[Any]:
+        return []
+
     def _solve(self, placement: Placement) -> Predictor:
         (process,) = self._frozen()
         if self.exact_limits and self._data.later:  # One of them may outrank a limit.
@@ -228,15 +230,15 @@ class BoundaryGP(KrigingGP):
     def _fit(self, sites: Sites, options: Options) -> None:
         options = options._replace(starts=_STARTS)
         (process,) = self._processes()
+        # A warm start skips the second fit. A saturated output is too bent for it to judge.
+        checked = options.num_starts > 1 and not any(b.value == math.inf for b in self.boundaries)
+        options.progress.total = PROGRESS_STEPS * (1 + checked)
         loss = self._optimise(sites, options)
         delta = self.covar_module.base_kernel.delta.max().item()
         suspects = list(self.boundaries) if delta > _SUSPECT_DELTA else []
-        # A warm start skips the second fit. A saturated output is too sharply bent for it to judge.
-        if options.num_starts > 1 and not any(b.value == math.inf for b in self.boundaries):
+        if checked:
             suspects = contradicted(process, loss, sites, options) or suspects
-        if self.objective == "map" and not sites.noisy:
-            # Without noise the amplitude moves no prediction, only the intervals.
-            self._widen(variance_factor(process, sites))
+        self._widen_for_parameters(sites)
         if suspects:
             warnings.warn(
                 f"The fitted delta is {delta:.3g}, and the data seem to contradict a limit: "

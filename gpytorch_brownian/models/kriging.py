@@ -16,6 +16,7 @@ from ..data.noise import KnownNoiseLikelihood
 from ..data.placement import Placement
 from ..data.reader import CatDims, Missing, read_runs
 from ..data.sites import Sites
+from ..fitting.calibration import variance_factor
 from ..fitting.fit import Options, fit_process, report_failures
 from ..kernels import BIPEXPKernel
 from ..kernels.base import BaseKernel
@@ -49,8 +50,9 @@ class KrigingGP(SurrogateModel):
             Of the last, only the sites' noise is used, as ``train_Yvar``.
         trend: ``"constant"``, ``"linear"``, ``"quadratic"``, ``None``, or a function from
             ``N x d`` inputs in the user's units to an ``N x q`` basis.
-        objective: ``"reml"`` or ``"ml"``, or ``"map"`` for REML with weak default priors. Priors
-            that are registered on the modules count under all three.
+        objective: ``"reml"`` or ``"ml"``, or ``"map"`` for REML with default priors, and intervals
+            that allow for fitted parameters and for the gaps of a grid. Priors that are registered
+            on the modules count under all three.
         input_transform: By default, the data's range is scaled to the unit cube.
         outcome_transform: By default, the outputs are standardised.
         max_sites: Larger designs are refused.
@@ -125,6 +127,21 @@ class KrigingGP(SurrogateModel):
 
     def _fit(self, sites: Sites, options: Options) -> None:
         self._optimise(sites, options)
+        self._widen_for_parameters(sites)
+
+    def _widen_for_parameters(self, sites: Sites) -> None:
+        if (widening := self._judged(sites)[0].widening) is not None:
+            self._widen(widening.squeeze(-1))
+
+    def _judged(self, sites: Sites) -> list[Process]:
+        """Fitted parameters are not known ones, so ``"map"`` widens the intervals for them.
+
+        Without noise the amplitude moves no prediction.
+        """
+        (process,) = self._processes()
+        if self.objective == "map" and process.amplitude_is_free and not sites.noisy:
+            process.widening = variance_factor(process, sites).unsqueeze(-1)
+        return [process]
 
     def _optimise(self, sites: Sites, options: Options) -> Tensor:
         (process,) = self._processes()

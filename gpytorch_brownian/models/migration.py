@@ -13,11 +13,32 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ..common.devices import on_device
+from .lineup import FORMAT_1
+
 FORMAT = 2
+
+
+def _match_members(model: Any, keys: set[str]) -> None:
+    """A default ``AutoKrigingGP`` takes on the members of the state, until its next full fit."""
+    count = len({key.split(".")[1] for key in keys if key.startswith("members.")})
+    # No later default has the power exponential third, and then GIBF.
+    marks = {
+        "members.2.covar_module.base_kernel.raw_nu",
+        "members.3.covar_module.base_kernel.raw_theta",
+    }
+    old = count == len(FORMAT_1) and marks <= keys
+    with on_device(model.train_X.device):
+        if old and model._additions is not None:
+            model._set_members(FORMAT_1, None, None)
+        elif count and not old and model._additions is None:
+            model._set_members(list(model._defaults), None, model._defaults)
 
 
 def upgrade(model: Any, state: dict[str, Any], prefix: str) -> Tensor:
     """Fit ``state`` and ``model`` to each other, in place. Returns the record."""
+    if getattr(model, "_defaults", None) is not None:
+        _match_members(model, {k.removeprefix(prefix) for k in state if k.startswith(prefix)})
     if prefix + "record" in state:
         return state.pop(prefix + "record")
     complete = all(prefix + name in state for name, _ in model.named_parameters())

@@ -131,6 +131,10 @@ class RobustKrigingGP(KrigingGP):
                 f"The smallest bound that can is {round_up(smallest)}."
             )
 
+    def _adjustments(self) -> list[Any]:
+        """The variance is the paper's mean squared error, and nothing more."""
+        return []
+
     def _solve(self, placement: Placement) -> Predictor:
         if self._bounds == (None, None):
             return super()._solve(placement)

@@ -17,6 +17,7 @@ from ..data.placement import Placement
 from ..data.scaling import Scaling
 from ..data.sites import Points
 from ..kriging.solver import Moments, Predictor
+from ..kriging.warps import OutputWarp
 from ..likelihoods.robust_nugget import check_perturbation
 from ..numerics.safe import positive_or_one
 from .posterior import half_width, normal
@@ -125,12 +126,32 @@ class Solution(NamedTuple):
             mean = samples @ weights
             return mean, (samples - mean.unsqueeze(-1)).square() @ weights
 
+    def _ends(self, mean: Tensor, sd: Tensor, z: float) -> list[Tensor]:
+        """Under a learned warp, those of the shifted log-normal with this mean and sd."""
+        scaling, level = self.scaling, self.scaling.outputs(mean)
+        curvature = self.predictor.curvature((level - scaling.offset) / scaling.scale)
+        if curvature is None:
+            return [mean - z * sd, mean + z * sd]
+        # Outputs that span decades of one sign keep to that sign.
+        side = OutputWarp.logarithm(self.predictor.sites).sign()
+        bend = curvature / scaling.scale
+        bend = torch.where(side * level > 0, side * (side * bend).maximum(side / level), bend)
+        bend = outputs_from_batch(bend, scaling.num_outputs) * sd
+        bend = bend.where(bend.abs() > 1e-8, 1e-8)
+
+        def end(bend: Tensor, z: float) -> Tensor:
+            width = bend.square().log1p().sqrt() * bend.sign()
+            return (mean + sd * (width * (z - width / 2)).expm1() / bend).to(mean)
+
+        # A very skewed log-normal would put even its far end close to c.
+        return [end(bend.clamp_min(-2), -z), end(bend.clamp_max(2), z)]
+
     def predict(self, X: Table, level: float = 0.95, noise: bool | Tensor = False) -> Prediction:
         points, outputs = self.points(X), self.scaling.num_outputs
         gaussian = self.gaussian(points, noise, marginal=True)
         X = (points.raw if outputs == 1 else points.raw.squeeze(-3)).to(gaussian.mean)
-        half = half_width(level) * gaussian.variance.sqrt()
-        ends = [self.scaling.unwarped(Runs(X, gaussian.mean + h)).Y for h in (-half, half)]
+        ends = self._ends(gaussian.mean, gaussian.variance.sqrt(), half_width(level))
+        ends = [self.scaling.unwarped(Runs(X, end)).Y for end in ends]
         mean, variance = self._moments(gaussian, X)
         return Prediction(mean, variance.sqrt(), torch.minimum(*ends), torch.maximum(*ends))
 

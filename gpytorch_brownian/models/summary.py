@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from ..common.sobol import sobol
+from ..data.sites import Sites
 from ..numerics.safe import positive_or_one
 from .posterior import half_width
 from .results import explained, plain
@@ -91,6 +92,15 @@ def accuracy(solution: Solution, Y: Tensor) -> dict[str, Any]:
         "loo_coverage_95": plain(covered.mean(-2), Y.shape[:-2]),
         "nugget": plain(nugget.expand(*batch, 1, 1), batch),
     }
+
+
+def caution(sites: Sites, has_gaps: bool) -> str | None:
+    """Why leave-one-out may flatter the model, if there is a reason."""
+    if has_gaps:
+        return "the runs are a grid or a sweep, and it never tests between their levels"
+    if sites.active.sum(-2).min() < 2 * (sites.x.shape[-1] + 2):
+        return "there are few runs for each input; use cross_validate"
+    return None
 
 
 def input_weights(solution: Solution, X: Tensor) -> dict[str, Any]:

@@ -49,6 +49,8 @@ def upgrade(contents: dict[str, Any]) -> dict[str, Any]:
     if contents["model"] == "BoundaryGP":
         bounds = state.get("covar_module.base_kernel.base_bounds")
         settings |= {"input_transform": None, "base_bounds": bounds}
+    if contents["model"] == "AutoKrigingGP":
+        settings |= {"additions": None, "boundaries": None}
     if settings.pop("rho", None):
         nugget = {"perturbation": settings["perturbation"]}
         settings["likelihood"] = {"class": "RobustNuggetLikelihood", "arguments": nugget}

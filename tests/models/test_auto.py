@@ -1,3 +1,6 @@
+from pathlib import Path
+
+import numpy as np
 import pytest
 import torch
 from botorch.exceptions import ModelFittingError, OptimizationWarning
@@ -8,7 +11,17 @@ import gpytorch_brownian as gb
 from benchmarks.common import score_model
 from benchmarks.peers import single_task_gp
 from benchmarks.problems import suites
-from tests.support import close, data, noise, replicated, same_posterior, surface, uniform
+from tests.support import (
+    bordered,
+    close,
+    data,
+    noise,
+    replicated,
+    same_posterior,
+    surface,
+    tensor,
+    uniform,
+)
 
 TEST_X = uniform(200, 2, seed=9)
 
@@ -24,19 +37,19 @@ def test_it_is_the_mixture_that_the_summary_describes():
     def kernels():
         return {"a": gb.FBFKernel(), "b": gb.FBFKernel(ard_num_dims=2)}
 
-    model = gb.AutoKrigingGP(X, Y, candidates=kernels()).fit()
-    summary, members = (
-        model.summary(),
-        [gb.KrigingGP(X, Y, covar_module=k).fit() for k in kernels().values()],
-    )
+    model = gb.AutoKrigingGP(X, Y, candidates=kernels(), objective="reml").fit()
+    summary = model.summary()
+    members = [
+        gb.KrigingGP(X, Y, covar_module=k, objective="reml").fit() for k in kernels().values()
+    ]
     weights, scores, errors = (
         torch.tensor([m[key] for m in summary["members"].values()], dtype=X.dtype)
         for key in ("weight", "score", "loo_mae")
     )
-    assert weights.min() > 0.02
-    close(weights, scores**-16 / (scores**-16).sum(), 1e-9)
+    assert weights.min() > 0.02 and summary["roughness"] == 0
+    close(weights, scores**-2 / (scores**-2).sum(), 1e-9)
     close(errors, [(m.loo().mean - Y).abs().mean() for m in members], 1e-9)
-    factor = 1 + 3 * (weights[0] * 1 + weights[1] * 2) / len(X)
+    factor = 1 + 2 * (weights[0] * 1 + weights[1] * 2) / len(X)
     parts = [member.posterior(TEST_X[:5]) for member in members]
     mean = sum(w * p.mean for w, p in zip(weights, parts, strict=True))
     covariance = sum(
@@ -88,3 +101,123 @@ def test_a_member_that_fails_is_dropped():
     same_posterior(model, gb.AutoKrigingGP(X, Y, candidates=[gb.FBFKernel()]).fit(), TEST_X)
     with pytest.raises(ModelFittingError):
         gb.AutoKrigingGP(X, Y, candidates=[Broken()]).fit()
+
+
+def test_numerical_noise_is_smoothed_between_runs_and_returned_at_them():
+    def smooth(X):
+        return (4 * X[:, :1]).sin() + X[:, 1:]
+
+    def f(X):
+        return smooth(X) + 0.1 * (97 * X[:, :1] + 61 * X[:, 1:]).sin()
+
+    X = uniform(40, 2)
+    model = gb.AutoKrigingGP(X, 50 * f(X)).fit()
+    close(model.predict(X).mean, 50 * f(X), 1e-9)
+    close(model.predict(X.float()).mean, 50 * f(X), 1e-6)
+    close(model.weights(X), torch.eye(40), 1e-9)
+    assert model.summary()["roughness"] == pytest.approx(50 * 0.1 / 2**0.5, rel=0.4)
+    assert (
+        model.predict(X).sd.max()
+        < 1e-5
+        < 0.9 * model.summary()["roughness"]
+        < model.predict(X + 1e-3).sd.mean()
+    )
+    found = score_model(model, TEST_X, 50 * f(TEST_X))
+    assert score_model(model, TEST_X, 50 * smooth(TEST_X)).rmse < 3 and found.coverage > 0.9
+    more = model.condition_on_observations(TEST_X[:3], 50 * f(TEST_X[:3]))
+    close(more.predict(TEST_X[:3]).mean, 50 * f(TEST_X[:3]), 1e-6)
+
+
+def decades(X):
+    return (7 * X[:, :1] + 2 * (4 * X[:, 1:]).sin()).exp()
+
+
+@pytest.mark.parametrize("sign", [1, -1])
+def test_an_output_that_spans_decades(sign):
+    X = uniform(20, 2)
+    model, flat = (gb.AutoKrigingGP(X, sign * decades(X), warps=w).fit() for w in (True, False))
+    found, truth = model.predict(TEST_X), sign * decades(TEST_X)
+    assert (found.mean - truth).abs().mean() < 0.2 * (
+        flat.predict(TEST_X).mean - truth
+    ).abs().mean()
+    assert ((found.lower <= truth) & (truth <= found.upper)).double().mean() > 0.9
+    wide = model.predict(2 * TEST_X - 0.5, 0.999)
+    assert (sign * wide.lower > 0).all() and (sign * wide.upper > 0).all()
+    # On the exponential scale itself, the far corner would be e^70 times the largest run.
+    assert model.predict([11.0, 0.5]).mean.abs() < 1e3 * decades(X).max()
+    assert not any("warp" in name for name in flat.summary()["members"])
+
+
+def test_a_warped_member_is_kriging_on_the_logarithms():
+    X, inner = uniform(20, 2), 0.2 + 0.5 * TEST_X[:6]
+    model = gb.AutoKrigingGP(X, Y := decades(X) * (0.3 * noise(20, 1)).exp()).fit()
+    model.blend.weights, member = torch.eye(9).double()[0], model.members[0]
+    model.blend.factor.fill_(1.0)
+    # Its scale is the logarithm's, stretched to the range of the standardised outputs.
+    unit = (Y.max() / Y.min()).log() / ((Y.max() - Y.min()) / Y.std())
+    rough, low, span = (
+        (member.roughness.raw_log_roughness.exp() * member.roughness.unit).item(),
+        X.amin(0),
+        X.amax(0) - X.amin(0),
+    )
+    _, mean, covariance = bordered(
+        member.covar_module, (X - low) / span, Y.log(), (inner - low) / span, variances=rough
+    )
+    variance = (covariance.diagonal()[:, None] + rough) * unit.item() ** 2
+    close(model.posterior(inner).mean, np.exp(mean + variance / 2), 1e-5)
+    close(model.posterior(inner).variance, np.expm1(variance) * np.exp(2 * mean + variance), 1e-3)
+
+
+def test_under_a_warp_the_weights_are_the_derivative_of_the_mean():
+    X = uniform(14, 2)
+    model, step = gb.AutoKrigingGP(X, decades(X)).fit(), 1e-5 * decades(X) * noise(14, 1)
+    means = []
+    for Y in (decades(X) + step, decades(X) - step):
+        moved = gb.AutoKrigingGP(X, Y)
+        moved.load_state_dict(model.state_dict())
+        means.append(moved.posterior(TEST_X).mean)
+    close(model.weights(TEST_X) @ step, (means[0] - means[1]) / 2, 1e-5)
+
+
+def test_a_warp_of_an_input():
+    def f(X):
+        return (6 * (X[:, :1] + 0.02).sqrt()).sin() * (1 + X[:, 1:])
+
+    X = uniform(30, 2)
+    with_it, without = (
+        score_model(gb.AutoKrigingGP(X, f(X), warps=w).fit(), TEST_X, f(TEST_X))
+        for w in (True, False)
+    )
+    assert with_it.mae < 0.7 * without.mae
+
+
+def test_a_shift_of_the_output_does_not_matter():
+    X = uniform(20, 2)
+    kelvin, celsius = (
+        gb.AutoKrigingGP(X, 20 * surface(X).exp() + t).fit().predict(TEST_X) for t in (273.0, 0.0)
+    )
+    close(
+        torch.stack(kelvin) - tensor([273, 0, 273, 273]).view(4, 1, 1), torch.stack(celsius), 1e-6
+    )
+
+
+def test_a_large_design_fits_only_the_members_that_do_well_on_a_part():
+    X = uniform(320, 2)
+    model = gb.AutoKrigingGP(X, surface(X)).fit()
+    assert 1 <= sum(m["score"] < float("inf") for m in model.summary()["members"].values()) <= 4
+    assert score_model(model, TEST_X, surface(TEST_X)).rmse < 0.003
+
+
+def test_a_released_state_gives_way_to_todays_members_at_the_next_fit():
+    model = gb.AutoKrigingGP(*data())
+    state = torch.load(
+        Path(__file__).parents[1] / "saving/format_1/auto.state.pt", weights_only=True
+    )
+    model.load_state_dict(state)
+    again = gb.AutoKrigingGP(*data())
+    again.load_state_dict(model.state_dict())
+    same_posterior(again, model, TEST_X, 0.0)
+    assert len(again.candidates) == 6
+    same_posterior(model.fit(), gb.AutoKrigingGP(*data()).fit(), TEST_X, 1e-12)
+    again.load_state_dict(model.state_dict())
+    same_posterior(again, model, TEST_X, 0.0)

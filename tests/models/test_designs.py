@@ -1,0 +1,71 @@
+"""Designs that cannot tell much: the intervals must say so."""
+
+import pytest
+import torch
+
+import gpytorch_brownian as gb
+from benchmarks.common import score_model
+from tests.support import close, line, uniform
+
+
+def grid(*levels):
+    return torch.cartesian_prod(*(line(0, 1, count)[:, 0] for count in levels))
+
+
+def sweep(dim):
+    lines = [
+        torch.full((5, dim), 0.5).double().index_copy(1, torch.tensor([i]), line(0, 1, 5))
+        for i in range(dim)
+    ]
+    return torch.cat(lines).unique(dim=0)
+
+
+def waves(x):
+    return (4 * x[0]).sin() + (2 * x[1]).exp()
+
+
+DESIGNS = {
+    "12 x 3": (grid(12, 3), lambda x: (1 + x[0]) ** 2 / (1 + 2 * x[1])),
+    "3 x 3": (grid(3, 3), waves),
+    "12 x 2": (grid(12, 2), waves),
+    "5 x 3 x 2": (grid(5, 3, 2), lambda x: (1 + x[0]) ** 2 * (1 + x[1]) / (1 + x[2])),
+    "3 x 3 x 3": (grid(3, 3, 3), lambda x: x[0].exp() * (2.5 * x[1]).sin() + (x[2] - 0.3) ** 2),
+    "sweep": (sweep(3), lambda x: (1 + x[0]) ** 2 * (1 + x[1]) / (1 + x[2])),
+    "20 of 25": (uniform(20, 25), lambda x: (1 + line(1, 0.2, 25)[:, 0] @ x).sqrt()),
+}
+
+
+@pytest.mark.parametrize("cls, coverage", [(gb.AutoKrigingGP, 0.8), (gb.KrigingGP, 0.6)])
+@pytest.mark.parametrize("name", DESIGNS)
+def test_error_and_coverage(name, cls, coverage):
+    X, f = DESIGNS[name]
+    model, test_X = cls(X, f(X.T)).fit(), uniform(500, X.shape[1], seed=1)
+    found = score_model(model, test_X, f(test_X.T))
+    assert found.coverage >= coverage and found.rmse < 0.9 * f(test_X.T).std()
+    assert model.predict(X).sd.max() < 2e-3 * f(X.T).std()
+    assert "not to be trusted" in str(model.summary())
+
+
+@pytest.mark.parametrize("name", ["12 x 2", "sweep"])
+def test_a_run_in_the_gap_closes_it_as_a_gaussian_update(name):
+    X, f = DESIGNS[name]
+    model, new = gb.KrigingGP(X, f(X.T)).fit(), uniform(6, X.shape[1], seed=1)
+    joint = model.posterior(new)
+    C, found = (
+        joint.covariance_matrix,
+        model.condition_on_observations(new[:1], f(new[:1].T)).posterior(new[1:]),
+    )
+    close(
+        found.mean[:, 0], joint.mean[1:, 0] + C[0, 1:] / C[0, 0] * (f(new[0]) - joint.mean[0]), 1e-6
+    )
+    close(found.variance[:, 0], C.diagonal()[1:] - C[0, 1:] ** 2 / C[0, 0], 1e-5)
+
+
+def test_a_batch_of_a_grid_and_a_scattered_design():
+    X = torch.stack([grid(5, 3), uniform(15, 2)])
+    Y = torch.stack([waves(X.movedim(-1, 0)), X.sum(-1).exp()], dim=-1)
+    together, new = gb.KrigingGP(X, Y, covar_module=gb.FBFKernel()).fit(), uniform(7, 2, seed=1)
+    for k in range(2):
+        alone = gb.KrigingGP(X[k], Y[k, :, k], covar_module=gb.FBFKernel()).fit()
+        close(together.posterior(new).variance[k, :, k], alone.posterior(new).variance[:, 0], 1e-3)
+    assert alone.summary()["loo_caution"] is None
