@@ -10,7 +10,14 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from .analysis.cross_validation import cross_validate
     from .analysis.order_selection import select_order
-    from .analysis.plots import plot_loo, plot_rc_value, plot_sensitivity, plot_slice, plot_surface
+    from .analysis.plots import (
+        plot_curve,
+        plot_loo,
+        plot_rc_value,
+        plot_sensitivity,
+        plot_slice,
+        plot_surface,
+    )
     from .analysis.robustness import pareto_curve, relative_deviation
     from .analysis.sensitivity import sensitivity
     from .common.boundary import Boundary
@@ -40,7 +47,7 @@ __version__ = "0.1.0"
 _NAMES = {
     "analysis.cross_validation": "cross_validate",
     "analysis.order_selection": "select_order",
-    "analysis.plots": "plot_loo plot_rc_value plot_sensitivity plot_slice plot_surface",
+    "analysis.plots": "plot_curve plot_loo plot_rc_value plot_sensitivity plot_slice plot_surface",
     "analysis.robustness": "pareto_curve relative_deviation",
     "analysis.sensitivity": "sensitivity",
     "common.boundary": "Boundary",

@@ -92,6 +92,18 @@ def _held(model: SurrogateModel, at: Any, box: Tensor) -> Tensor:
     return point
 
 
+def _stated(model: SurrogateModel, point: Tensor, varied: list[int]) -> str:
+    """Where the inputs are held, apart from those that vary."""
+    inputs = model._inputs
+    held = [
+        f"{name}\N{NO-BREAK SPACE}=\N{NO-BREAK SPACE}{inputs.columns[i].label(point[i].item())}"
+        for i, name in enumerate(inputs.labels("input"))
+        if i not in varied
+    ]
+    held = held if len(held) <= 12 else [*held[:11], f"and {len(held) - 11} more"]
+    return textwrap.fill("held at " + ", ".join(held), 70) if held else ""
+
+
 def _grid(
     model: SurrogateModel, dims: Sequence[Key], at: Any, bounds: Table | None, size: int
 ) -> tuple[list[int], Tensor, str]:
@@ -106,13 +118,7 @@ def _grid(
     )
     points = point.repeat(*axes[0].shape, 1)
     points[..., found] = torch.stack(axes, dim=-1)
-    held = [
-        f"{name}\N{NO-BREAK SPACE}=\N{NO-BREAK SPACE}{inputs.columns[i].label(point[i].item())}"
-        for i, name in enumerate(inputs.labels("input"))
-        if i not in found
-    ]
-    held = held if len(held) <= 12 else [*held[:11], f"and {len(held) - 11} more"]
-    return found, points, textwrap.fill("held at " + ", ".join(held), 70) if held else ""
+    return found, points, _stated(model, point, found)
 
 
 @torch.no_grad()
@@ -168,6 +174,54 @@ def plot_slice(
         ax.plot(*runs, "ko", ms=4, label="runs")
     ax.set_ylabel(label)
     ax.set_title(held, fontsize="medium")
+    ax.legend()
+    return ax
+
+
+@torch.no_grad()
+def plot_curve(
+    model: Any,
+    at: Table | None = None,
+    *,
+    x: Table | None = None,
+    level: float = 0.95,
+    observation_noise: bool = False,
+    ax: "Axes | None" = None,
+) -> "Axes":
+    """All the outputs at one input, as a curve with its band, over the runs' own curves.
+
+    Args:
+        model: A fitted model or ``KrigingRegressor`` whose outputs are the points of a curve.
+        at: The input, as for :func:`plot_slice`.
+        x: Where each output lies along the curve. By default they are evenly spaced, by name.
+
+    The other arguments are those of :func:`plot_slice`.
+    """
+    model = model_of(model, "A plot", single=True)
+    model._warn_unless_fitted(stacklevel=4)
+    point, count = _held(model, at, box_of(model, None)), model.num_outputs
+    found = model._solved().predict(point, level, observation_noise)
+    mean, _, low, high = (_array(part[0]) for part in found)
+    ax, line = _axes(ax), np.arange(count) if x is None else np.asarray(x)
+    if line.shape != (count,):
+        raise ValueError(
+            f"x must have one entry for each of the {count} outputs, got {line.shape}."
+        )
+    runs = ax.plot(line, _array(model.train_Y[:100].T), color="0.85", lw=0.5, zorder=0)
+    runs[0].set_label("runs, at their own inputs")
+    (drawn,) = ax.plot(line, mean, label="prediction")
+    band = {
+        "color": drawn.get_color(),
+        "alpha": 0.3,
+        "lw": 0,
+        "label": f"{100 * level:g}% interval",
+    }
+    ax.fill_between(line, low, high, **band)
+    if x is None and (names := model._outputs.names):
+        ticks = range(0, count, -(-count // 8))
+        ax.set_xticks(ticks, [names[k] for k in ticks])
+    ax.set(xlabel="output" if x is None else getattr(x, "name", None) or "position", ylabel="value")
+    ax.set_title(_stated(model, point[0], []), fontsize="medium")
     ax.legend()
     return ax
 

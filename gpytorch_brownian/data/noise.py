@@ -108,3 +108,13 @@ def conflicts(runs: Runs) -> list[str]:
 def are_replicates(runs: Runs, likelihood: Likelihood | None) -> bool:
     """Whether rows repeat an input with different outputs, and no stated noise explains it."""
     return likelihood is None and runs.Yvar is None and bool(conflicts(runs))
+
+
+def check_shared_noise(runs: Runs, likelihood: Likelihood | None, replicated: bool) -> None:
+    """Outputs can share a factorisation only if their noise goes with their amplitude."""
+    if runs.Yvar is not None or replicated or isinstance(likelihood, RobustNuggetLikelihood):
+        raise UnsupportedError(
+            "With outputs='shared', noise is the same share of every output's variance, so it can "
+            "be neither given nor estimated from replicates. Pass likelihood=GaussianLikelihood() "
+            "to learn that share, or use outputs='independent'."
+        )

@@ -41,6 +41,7 @@ def weigh(
 ) -> Verdict:
     """The rule of ``docs/methods.md``. A member whose loss is infinite gets no weight."""
     size, columns = sites.active.sum(-2), []
+    losses = losses.expand(*sites.batch_shape, -1)
     for member, loss in zip(members, losses.split(1, dim=-1), strict=True):
         error = expected = misfit = torch.full_like(loss, torch.inf)
         if loss.isfinite().any():
@@ -134,12 +135,15 @@ def fit_members(
     """
     size = max(_SCREEN, 6 * sites.x.shape[-1])
     screened = options.tolerance is not None and sites.size > 1.5 * size
-    part, rate = sites.subsample(size) if screened else sites, OutputWarp.logarithm(sites) * afresh
+    part, rate = (
+        sites.subsample(size) if screened else sites,
+        OutputWarp.logarithm(sites) * (afresh and not members[0].shared),
+    )
     options.progress.total = PROGRESS_STEPS * (len(members) + _FINALISTS * screened)
     with torch.no_grad():
         for member in members:
             for warp in filter(None, (member.input_warp, member.output_warp)):
-                warp.settle(sites)
+                warp.settle(member.view(sites))
             if afresh:
                 restart(member, sites, **({"theta": 0.0} if member.is_plain else {}))
                 if member.output_warp is not None:
@@ -155,7 +159,7 @@ def fit_members(
     # Roughness may show only in more runs.
     plain = losses.new_tensor([member.is_plain for member in members]) > 0
     going |= ranks == ranks.masked_fill(plain, len(members)).amin(-1, keepdim=True)
-    losses = torch.full_like(losses, torch.inf)
+    losses = torch.full_like(verdict.scores, torch.inf)
     for k, member in enumerate(members):
         if going[..., k].any():
             loss = _fit(member, sites, options._replace(num_starts=1)).loss

@@ -80,6 +80,7 @@ def report_failures(failed: Tensor, error: Exception | None) -> None:
 
 def fit_process(process: Process, sites: Sites, options: Options) -> Result:
     """Find the best parameters of each member of the batch. ``process`` is left as it is."""
+    sites = process.view(sites)
     batch = sites.batch_shape
     count = batch.numel()
 
@@ -175,7 +176,7 @@ def _relative_amplitude(process: Process, problem: Problem, options: Options) ->
         with suppress(*NUMERICAL_ERRORS):
             typical = problem.typical_variance(process)
             return (process.covariance().amplitude(typical) * typical).reshape(-1, 1)
-    return problem.sites.spread().square().reshape(-1, 1)
+    return problem.sites.spread()[..., :1].square().reshape(-1, 1)
 
 
 def _stages(process: Process, sites: Sites, options: Options) -> list[int]:

@@ -52,7 +52,7 @@ class LiveLoss:
     """The same loss at the process's own parameters, for other optimisers. It is for each site."""
 
     def __init__(self, process: Process, sites: Sites, solver: Solver) -> None:
-        self.process, self.batch = process, sites.batch_shape
+        self.process, self.batch = process, process.view(sites).batch_shape
         self.problem = solver.problem(process, sites)
         self._penalised = [block for block in blocks(process, sites) if block.penalty is not None]
         self._priors = process.own_priors()

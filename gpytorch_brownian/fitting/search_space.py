@@ -78,6 +78,11 @@ def _unknown(slot: Slot, unit: Tensor | float) -> Search:
 def blocks(process: Process, sites: Sites) -> Iterator[Block]:
     """A block for each parameter that is learned."""
 
+    sites = process.view(sites)
+    sites = sites._replace(
+        y=sites.y[..., :1], offset=sites.offset[..., :1], scale=sites.scale[..., :1]
+    )
+
     def flat(tensor: Tensor) -> Tensor:
         return tensor.expand(*sites.batch_shape, -1, -1).reshape(-1, *tensor.shape[-2:])
 

@@ -11,6 +11,7 @@ from torch import Tensor
 from ..data.noise import noise_level
 from ..data.sites import Sites
 from ..means import BoundaryMean
+from ..numerics.safe import positive_or_one
 from .predictor import KrigingPredictor
 from .process import Process
 from .solver import AmplitudeMode, Loss, Solver
@@ -33,7 +34,10 @@ class ExactProblem:
     """A :class:`Problem` that factorises the covariance of all its sites."""
 
     def __init__(self, process: Process, sites: Sites) -> None:
+        sites = process.view(sites)
         trend = Trend(process.trend, sites)
+        if process.shared:
+            self.shares, self.count = _shares(sites)
         self.sites, self.frame, self.rank, self.mask = sites, trend.frame, trend.rank, sites.mask
         self.size = sites.active.sum(-2, keepdim=True)
         self.floor = (_SMALLEST_DEVIATION * sites.spread()).square()
@@ -95,12 +99,28 @@ class ExactProblem:
                 del flat
             y, frame, dof = y - fitted, frame[..., :0], self.size
         log_det, misfit = LikelihoodTerms.apply(gram, y, noise, magnitude, frame, self.mask, dof)
+        if process.shared:
+            # Each output's amplitude is solved for. They count as much as their independent parts.
+            own = torch.maximum(misfit / dof, self.floor)
+            each = own.log() if slopes is None else own.log() - 2 * sites.average(slopes.log())
+            value = log_det + dof * (1 + math.log(math.tau) + (each * self.shares).sum(-1, True))
+            amplitude = own.mean(-1, keepdim=True) if mode == "profiled" else amplitude
+            return Loss(value * self.count / 2, amplitude, None)
         if mode == "profiled":
             amplitude = torch.maximum(misfit.detach() / dof, self.floor)
         value = log_det.addcdiv(misfit, amplitude).addcmul(dof, (amplitude * math.tau).log())
         if slopes is not None:
             value = value.addcmul(dof, sites.average(slopes.log()), value=-2)
         return Loss(value * 0.5, amplitude, best)
+
+
+def _shares(sites: Sites) -> tuple[Tensor, Tensor]:
+    """Equal shares for the outputs that vary, and the effective rank of their correlations."""
+    y = (sites.y - sites.average(sites.y)) * sites.active / sites.spread()
+    varies = (sites.average(y.square()) > 0.5).to(y)
+    shares = varies / varies.sum(-1, keepdim=True).clamp_min(1)
+    products = (y * shares) @ y.mT / sites.active.sum(-2, keepdim=True)
+    return shares, positive_or_one(products.square().sum((-2, -1), keepdim=True)).reciprocal()
 
 
 def _typical_variance(gram: Tensor, magnitude: Tensor, centred: bool) -> Tensor:

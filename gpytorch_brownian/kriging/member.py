@@ -9,6 +9,7 @@ from ..data.sites import Points, Sites
 from ..numerics.safe import column_ranges, positive_or_one, squared_distance
 from .paths import Paths, ripples
 from .process import Process
+from .shared import SharedPredictor
 from .solver import Moments, Predictor, Solver
 from .warps import InputWarp, OutputWarp
 
@@ -53,13 +54,18 @@ class MemberPredictor(Predictor):
 
     def __init__(self, process: Process, sites: Sites, solver: Solver) -> None:
         self.process, self.sites = process, sites
-        self.curve = None if process.output_warp is None else process.output_warp.curve(sites)
+        self.curve = (
+            None
+            if process.output_warp is None
+            else process.output_warp.curve(sites, process.shared)
+        )
         seen, self._slopes = process.warped(sites, self.curve)
         self._rough = None
         if process.roughness is not None:
             self._rough = process.roughness(sites) * process.roughness.unit
             seen = seen._replace(known=seen.known + self._rough)
-        self.base = solver.predictor(process, seen)
+        self.base = (SharedPredictor if process.shared else solver.predictor)(process, seen)
+        self._rough = None if self._rough is None else self._rough * self.base.gain
         self.level, self.nugget = self.base.level, self.base.nugget
         self._grain = GRAIN * column_ranges(sites.x)[1]
 

@@ -48,6 +48,10 @@ class KrigingPredictor(Predictor):
         self._within_frame = frame.mT @ self._on_frame
         self._coefficients = frame.mT @ self.residual - self._on_frame.mT @ self._dual
 
+    def misfits(self) -> Tensor:
+        """``y' P y`` at unit amplitude, for each column of the outputs."""
+        return self.system.whiten(self.residual.mT).square().sum(-1).unsqueeze(-2)
+
     def _project(self, points: Points) -> Projection:
         """In the folded layout."""
         points = points.map(lambda tensor: fold(tensor, self.rank))

@@ -26,6 +26,8 @@ class Process(gpytorch.Module):
 
     #: The factor by which the amplitude stands above the one that the likelihood judges.
     widening: Tensor | None = None
+    #: Whether all the outputs share it. Its batch then has a 1 where theirs has their number.
+    shared = False
 
     def __init__(
         self,
@@ -52,13 +54,24 @@ class Process(gpytorch.Module):
     def is_plain(self) -> bool:
         return self.roughness is None and self.input_warp is None and self.output_warp is None
 
+    def view(self, sites: Sites) -> Sites:
+        """The sites with the outputs that share this process as columns."""
+        if not (self.shared and self.covar_module.batch_shape[-1:] == (1,) != sites.y.shape[-3:-2]):
+            return sites
+        y, offset, scale = (t.transpose(-3, -1) for t in (sites.y, sites.offset, sites.scale))
+        # Their noise, if they have any, is alike.
+        known, gain, active = (t[..., :1, :, :] for t in (sites.known, sites.gain, sites.active))
+        return Sites(sites.x, sites.raw, y, known, gain, active, offset, scale)
+
     def warped(self, sites: Sites, curve: Any = None) -> tuple[Sites, Tensor | None]:
         """The sites as the kernel sees them, and the slope of the output's warp at each."""
         if self.input_warp is not None:
             sites = sites._replace(x=self.input_warp(sites.x))
         if self.output_warp is None:
             return sites, None
-        y, slopes = (curve or self.output_warp.curve()).forward(sites.y)
+        y, slopes = (
+            curve or self.output_warp.curve(sites if self.shared else None, self.shared)
+        ).forward(sites.y)
         stretch = slopes.square()
         return sites._replace(y=y, known=sites.known * stretch, gain=sites.gain * stretch), slopes
 

@@ -33,6 +33,8 @@ class Predictor(ABC):
     level: Tensor | None
     #: The mean variance that was added to the diagonal against rounding, as ``batch x 1 x 1``.
     nugget: Tensor
+    #: The factor on the variances that the process states, for each output.
+    gain: Tensor | float = 1.0
 
     def noise(self) -> Tensor:
         """The noise variance of each site."""

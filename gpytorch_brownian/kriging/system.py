@@ -103,7 +103,7 @@ class KrigingSystem:
 
 
 class LikelihoodTerms(torch.autograd.Function):
-    """The log determinant of ``K`` on the contrasts, and ``y' P y``: each ``batch x 1 x 1``.
+    """The log determinant of ``K`` on the contrasts, and ``y' P y`` for each column.
 
     Their gradients in ``K`` are ``P`` and ``-a a'`` with ``a = P y``, which costs one inverse and
     is several times cheaper than differentiating through the factorisation.
@@ -125,7 +125,7 @@ class LikelihoodTerms(torch.autograd.Function):
         ctx.whitened = whitened = system.whiten(y.mT)
         pivots = system.root.diagonal(dim1=-2, dim2=-1).log().sum(-1).view_as(system.failed)
         log_det = torch.addcmul(pivots + pivots, dof - float(y.shape[-2]), system.pad.log())
-        return log_det, (whitened * whitened).sum(-1, keepdim=True)
+        return log_det, (whitened * whitened).sum(-1).unsqueeze(-2)
 
     @staticmethod
     @once_differentiable
@@ -133,7 +133,11 @@ class LikelihoodTerms(torch.autograd.Function):
         system: KrigingSystem = ctx.system
         solved = system.finish(ctx.whitened)
         weighted = for_misfit * solved.mT
-        grad = system.precision().mul_(for_log_det).addcmul_(weighted, solved, value=-1)
+        grad = system.precision().mul_(for_log_det)
+        if solved.shape[-2] == 1:
+            grad.addcmul_(weighted, solved, value=-1)
+        else:
+            grad.sub_(weighted @ solved)
         diagonal = grad.diagonal(dim1=-2, dim2=-1).unsqueeze(-1)
         by_row = diagonal * system.relative_nugget
         return grad, weighted + weighted, diagonal.clone(), by_row, None, None, None

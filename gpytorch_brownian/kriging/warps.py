@@ -72,6 +72,11 @@ def _hermite(dtype: torch.dtype, device: torch.device) -> tuple[Tensor, Tensor]:
         return rule[0], rule[1, :, None]
 
 
+def _ends(sites: Sites) -> tuple[Tensor, Tensor]:
+    low, high = sites.extremes()
+    return low, torch.maximum(high, low + sites.spread())
+
+
 class OutputWarp(ParameterModule):
     """``log(y - c)`` for a rate ``b > 0``, or ``-log(c - y)`` for ``b < 0``, on the outputs' range.
 
@@ -94,9 +99,8 @@ class OutputWarp(ParameterModule):
         self.settle(sites)
 
     def settle(self, sites: Sites) -> None:
-        low, high = sites.extremes()
-        self.low.copy_(low)
-        self.high.copy_(torch.maximum(high, low + sites.spread()))
+        for buffer, end in zip((self.low, self.high), _ends(sites), strict=True):
+            buffer.copy_(end[..., :1])
 
     @staticmethod
     def logarithm(sites: Sites) -> Tensor:
@@ -109,11 +113,16 @@ class OutputWarp(ParameterModule):
         # The likelihood grows without bound as c nears the data, so it stays a hundredth away.
         return Search(log=False, limits=(-_DECADES, _DECADES), penalty=lambda u: normal(u / 2))
 
-    def curve(self, sites: Sites | None = None) -> "Curve":
-        """The warp as it is now. It gives way to ``sites`` that come too close to ``c``."""
+    def curve(self, sites: Sites | None = None, shared: bool = False) -> "Curve":
+        """The warp as it is now. It gives way to ``sites`` that come too close to ``c``.
+
+        Outputs that are ``shared`` have one rate, and each spans its own range.
+        """
         rate = _off_zero(torch.where(self.fixed != 0, self.fixed, self.raw_output_warp))
         low, high = self.low, self.high
-        if sites is not None:
+        if sites is not None and shared:
+            low, high = _ends(sites)
+        elif sites is not None:
             (least, most), room = sites.extremes(), (high - low) / rate.abs().expm1() / 2
             low = low.where((rate < 0) | (least > low - room), least)
             high = high.where((rate > 0) | (most < high + room), most)

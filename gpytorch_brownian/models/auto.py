@@ -4,7 +4,7 @@ import math
 import warnings
 from collections.abc import Mapping, Sequence
 from copy import deepcopy
-from typing import Any
+from typing import Any, Literal
 
 import torch
 from botorch.exceptions import OptimizationWarning
@@ -50,6 +50,7 @@ class _Blend(Module):
     errors: Tensor
     factor: Tensor
     _batched_buffers = blending.Verdict._fields
+    by_output = True  # Even where the outputs share the members.
 
     def __init__(self, batch_shape: torch.Size, count: int, like: Tensor) -> None:
         super().__init__()
@@ -106,6 +107,7 @@ class AutoKrigingGP(SurrogateModel):
         boundaries: Boundary | Sequence[Boundary] | None = None,
         trend: TrendSpec = "constant",
         objective: Objective = "map",
+        outputs: Literal["independent", "shared"] = "independent",
         max_sites: int = MAX_SITES,
         missing: Missing = "raise",
         cat_dims: CatDims = None,
@@ -119,7 +121,14 @@ class AutoKrigingGP(SurrogateModel):
             without.add("input_warp")
         additions = lineup.default_additions(without) if candidates is None else None
         prior = {"candidates": candidates, "additions": additions, "boundaries": boundaries}
-        settings = dict(prior, trend=trend, objective=objective, method=method, max_sites=max_sites)
+        settings = dict(
+            prior,
+            trend=trend,
+            objective=objective,
+            method=method,
+            outputs=outputs,
+            max_sites=max_sites,
+        )
         self._start(table, input_transform, outcome_transform, settings)
         self._defaults = additions
         self._check_limits(table.runs, "train_X")
@@ -152,11 +161,15 @@ class AutoKrigingGP(SurrogateModel):
         for name, kernel in candidates.items():
             kernel = prepare_kernel(widened(kernel, indicators), sites.x, shape, like)
             member = Process(kernel, None, deepcopy(noise), self.trend, self.objective)
+            member.shared = self._shared
             for addition in (additions or {}).get(name, ()):
-                setattr(member, addition, ADDITIONS[addition](sites).to(like))
+                setattr(member, addition, ADDITIONS[addition](member.view(sites)).to(like))
             members.append(member)
         self._names, self._additions = list(candidates), additions
-        self.members, self.blend = nn.ModuleList(members), _Blend(shape, len(members), like)
+        self.members, self.blend = (
+            nn.ModuleList(members),
+            _Blend(self._output_batch, len(members), like),
+        )
 
     def _settings(self) -> dict[str, Any]:
         found = super()._settings() | {"additions": self._additions}
@@ -267,7 +280,7 @@ class AutoKrigingGP(SurrogateModel):
         )
 
     def _describe(self) -> dict[str, Any]:
-        sites, blend, batch = self._first().sites, self.blend, self._parameter_batch
+        sites, blend, batch = self._first().sites, self.blend, self._output_batch
         members = {
             name: {
                 "weight": plain(blend.weights[..., k], batch),

@@ -2,9 +2,10 @@
 
 import warnings
 from abc import abstractmethod
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from copy import deepcopy
 from functools import reduce
+from operator import itemgetter
 from typing import Any, Self
 
 import torch
@@ -28,7 +29,7 @@ from ..common.progress import Progress
 from ..data.categories import Indicators
 from ..data.columns import Columns
 from ..data.dataset import Dataset
-from ..data.noise import KnownNoiseLikelihood, noise_level
+from ..data.noise import KnownNoiseLikelihood, check_shared_noise, noise_level
 from ..data.placement import Placement, place
 from ..data.reader import Training, read_variances
 from ..data.saturate import Saturate
@@ -67,6 +68,7 @@ class SurrogateModel(GPyTorchModel, GP, FantasizeMixin):
     _outputs: Columns
     _solver: Solver
     _fitted = False
+    _shared: bool  #: Whether the outputs share their processes.
     _cache: Cache
     #: The saved format whose rules the parameters were found under. See ``migration``.
     _format: int
@@ -106,6 +108,8 @@ class SurrogateModel(GPyTorchModel, GP, FantasizeMixin):
         with on_device(runs.X.device):
             data, replicated = Dataset(runs), settings.get("method") is not None
             data.check(settings["max_sites"], replicated, likelihood is not None)
+            if settings.get("outputs") == "shared":
+                check_shared_noise(runs, likelihood, replicated)
             for_inputs = fit_input_transform(input_transform, runs.X)
             for_outputs = fit_outcome_transform(outcome_transform, runs, for_inputs)
             settings |= {"input_transform": for_inputs, "outcome_transform": for_outputs}
@@ -123,6 +127,7 @@ class SurrogateModel(GPyTorchModel, GP, FantasizeMixin):
         max_sites: int,
         columns: tuple[Columns, Columns],
         method: Any = None,
+        outputs: str = "independent",
         **transforms: nn.Module | None,
     ) -> None:
         """Put the model together. With a ``method``, repeated inputs are replicates."""
@@ -133,6 +138,9 @@ class SurrogateModel(GPyTorchModel, GP, FantasizeMixin):
             if transforms[name] is not None:
                 self.add_module(name, transforms[name])
         self._inputs, self._outputs = columns
+        if outputs not in ("independent", "shared"):
+            raise ValueError(f"outputs must be 'independent' or 'shared', got {outputs!r}.")
+        self._shared = outputs == "shared"
         if self._inputs.categories:
             self.category_transform = Indicators(self._inputs, runs)
         if method is not None:
@@ -152,6 +160,7 @@ class SurrogateModel(GPyTorchModel, GP, FantasizeMixin):
             "likelihood": None if derived else self.likelihood,
             "method": self.likelihood.method if self._replicated else None,
             "max_sites": self.max_sites,
+            "outputs": "shared" if self._shared else "independent",
             "columns": (self._inputs, self._outputs),
             "input_transform": self._modules.get("input_transform"),
             "outcome_transform": self._modules.get("outcome_transform"),
@@ -187,8 +196,13 @@ class SurrogateModel(GPyTorchModel, GP, FantasizeMixin):
         return isinstance(self.likelihood, StochasticKrigingLikelihood)
 
     @property
-    def _parameter_batch(self) -> torch.Size:
+    def _output_batch(self) -> torch.Size:
         return self._data.first.X.shape[:-2] + (self.num_outputs,) * (self.num_outputs > 1)
+
+    @property
+    def _parameter_batch(self) -> torch.Size:
+        batch = self._output_batch
+        return batch[:-1] + (1,) if self._shared and self.num_outputs > 1 else batch
 
     def _transforms(self) -> list[nn.Module]:
         return [part for name, part in self.named_children() if name.endswith("_transform")]
@@ -240,7 +254,7 @@ class SurrogateModel(GPyTorchModel, GP, FantasizeMixin):
         """Plain kriging is solved again for later runs. Anything else is updated as a Gaussian."""
 
         def adjusted() -> Predictor | None:
-            steps = self._adjustments()
+            steps = self._adjustments() or [lambda base: base] * self._shared
             return (
                 reduce(lambda p, step: step(p), steps, self._solve(self._first()))
                 if steps
@@ -375,7 +389,8 @@ class SurrogateModel(GPyTorchModel, GP, FantasizeMixin):
         """Keep the parameters and transforms for other runs, whose batch shape may be larger."""
         before, self._data = self._parameter_batch, data
         if self._parameter_batch != before:
-            rebatch(self._parts(), self._parameter_batch, lambda tensor: tensor)
+            for part, batch in self._parts():
+                rebatch(part, batch, lambda tensor: tensor)
         self._settle()
         return self
 
@@ -570,9 +585,10 @@ class SurrogateModel(GPyTorchModel, GP, FantasizeMixin):
         """A copy with its own parameters, which shares the runs."""
         return deepcopy(self, {id(self._data): self._data})
 
-    def _parts(self) -> nn.Module:
-        """The modules that have parameters for each member of the batch."""
-        return nn.ModuleList(part for part in self.children() if part not in self._transforms())
+    def _parts(self) -> Iterator[tuple[nn.Module, torch.Size]]:
+        """The modules that have tensors for each entry of a batch, and that batch."""
+        for part in (part for part in self.children() if part not in self._transforms()):
+            yield part, self._output_batch if hasattr(part, "by_output") else self._parameter_batch
 
     def _conditioned(self, runs: Runs) -> Self:
         """The one way to condition. The prior, and what was solved for the first runs, stay."""
@@ -656,10 +672,10 @@ class SurrogateModel(GPyTorchModel, GP, FantasizeMixin):
             return model
         if len(set(idcs)) < len(idcs):
             raise ValueError(f"idcs must not repeat an output, got {idcs}.")
-        index = (slice(None),) * (self._data.first.X.dim() - 2) + (
-            idcs if len(idcs) > 1 else idcs[0],
-        )
-        rebatch(model._parts(), self._parameter_batch, lambda tensor: tensor[index])
+        for part, batch in model._parts():
+            wanted = idcs if batch == self._output_batch else [0]
+            index = (slice(None),) * (len(batch) - 1) + (wanted if len(idcs) > 1 else wanted[0],)
+            rebatch(part, batch, itemgetter(index))
         if hasattr(self, "outcome_transform"):
             with on_device(self._data.first.X.device):
                 model.outcome_transform = self.outcome_transform.subset_output(idcs).eval()

@@ -1,6 +1,6 @@
 """Ordinary and universal kriging with any GPyTorch kernel."""
 
-from typing import Any
+from typing import Any, Literal
 
 from botorch.utils.types import DEFAULT
 from gpytorch.distributions import MultivariateNormal
@@ -22,6 +22,7 @@ from ..kernels import BIPEXPKernel
 from ..kernels.base import BaseKernel
 from ..kriging.predictor import KrigingPredictor
 from ..kriging.process import Objective, Process
+from ..kriging.shared import SharedPredictor
 from ..kriging.solver import Predictor
 from ..kriging.trend import NAMED_TRENDS, TrendSpec
 from . import protocol
@@ -56,6 +57,8 @@ class KrigingGP(SurrogateModel):
         input_transform: By default, the data's range is scaled to the unit cube.
         outcome_transform: By default, the outputs are standardised.
         max_sites: Larger designs are refused.
+        outputs: ``"shared"`` is for curves and fields: all outputs have one kernel and one
+            factorisation, and each its own trend and amplitude.
         missing: ``"drop"`` leaves out, with a warning, the rows that have an empty cell.
         cat_dims: The positions or names of inputs that are categories. Words, and a data frame's
             categorical columns, need not be listed.
@@ -79,11 +82,17 @@ class KrigingGP(SurrogateModel):
         mean_module: Mean | None = None,
         trend: TrendSpec = "constant",
         objective: Objective = "map",
+        outputs: Literal["independent", "shared"] = "independent",
         max_sites: int = MAX_SITES,
         missing: Missing = "raise",
         cat_dims: CatDims = None,
     ) -> None:
-        prior = {"covar_module": covar_module, "mean_module": mean_module, "trend": trend}
+        prior = {
+            "covar_module": covar_module,
+            "mean_module": mean_module,
+            "trend": trend,
+            "outputs": outputs,
+        }
         settings = dict(prior, objective=objective, max_sites=max_sites)
         table = read_runs(train_X, train_Y, train_Yvar, likelihood, missing, cat_dims)
         self._start(table, input_transform, outcome_transform, settings)
@@ -120,10 +129,15 @@ class KrigingGP(SurrogateModel):
 
     def _processes(self) -> list[Process]:
         parts = self.covar_module, self.mean_module, self.likelihood, self.trend, self.objective
-        return [Process(*parts)]
+        process = Process(*parts)
+        process.shared = self._shared
+        return [process]
 
     def _solve(self, placement: Placement) -> Predictor:
-        return self._solver.predictor(self._frozen()[0], placement.sites)
+        (process,), sites = self._frozen(), placement.sites
+        if self._shared:
+            return SharedPredictor(process, sites, self._judged(sites)[0].widening)
+        return self._solver.predictor(process, sites)
 
     def _fit(self, sites: Sites, options: Options) -> None:
         self._optimise(sites, options)

@@ -56,6 +56,7 @@ def describe_kernel(kernel: Any) -> str:
 @torch.no_grad()
 def parameters_of(process: Process, sites: Sites) -> dict[str, Any]:
     """The fitted parameters. Lengthscales, amplitude and noise are in the user's units."""
+    sites = process.view(sites)
     batch, kernel = process.covar_module.batch_shape, process.covar_module
     stretch, raw = {}, torch.cat([sites.raw, sites.x[..., sites.raw.shape[-1] :]], dim=-1)
     if sites.x.shape[-1] == raw.shape[-1]:
@@ -70,7 +71,7 @@ def parameters_of(process: Process, sites: Sites) -> dict[str, Any]:
             if name == "lengthscale" and module in stretch:
                 value = value * stretch[module]
             elif (name == "outputscale" and module is kernel) or name == "noise":
-                value = value.reshape(*batch, 1, 1) * sites.scale.square()
+                value = value.reshape(*batch, 1, 1) * sites.scale.square().mean(-1, keepdim=True)
             elif name == "fallback_noise" and not sites.gain.any():
                 continue
             count = sum(key.partition(" ")[0] == name for key in found)

@@ -106,7 +106,8 @@ def caution(sites: Sites, has_gaps: bool) -> str | None:
 def input_weights(solution: Solution, X: Tensor) -> dict[str, Any]:
     """Rough total Sobol indices over the runs' range, scaled to add up to 1."""
     inputs, dim = solution.inputs, X.shape[-1]
-    unit = sobol(256, X.new_empty(2 * dim), 0).expand(*X.shape[:-2], -1, -1)
+    count = max(32, min(256, 4096 // solution.scaling.num_outputs))
+    unit = sobol(count, X.new_empty(2 * dim), 0).expand(*X.shape[:-2], -1, -1)
     A, B = (inputs.spread(u, *X.aminmax(dim=-2, keepdim=True)) for u in unit.split(dim, -1))
     moved = [A.where(torch.arange(dim, device=X.device) != i, B) for i in range(dim)]
     with suppress(ValueError):  # A bound on the error may not be met in the whole box.

@@ -1,0 +1,49 @@
+"""Many outputs on one covariance, each with its own trend and amplitude (Gu and Berger 2016)."""
+
+import torch
+from torch import Tensor
+
+from ..data.sites import Points, Sites
+from .paths import Paths
+from .predictor import KrigingPredictor
+from .process import Process
+from .solver import Moments, Predictor
+
+
+class SharedPredictor(Predictor):
+    """One factorisation, with the outputs as columns; its answers have them as a batch again.
+
+    The amplitudes are the likeliest for these sites, times ``widening``.
+    """
+
+    gain: Tensor
+
+    def __init__(self, process: Process, sites: Sites, widening: Tensor | None = None) -> None:
+        self.sites = sites
+        self.base = base = KrigingPredictor(process, process.view(sites))
+        dof = base.sites.active.sum(-2, keepdim=True) - base.trend.rank
+        likeliest = (base.misfits() / dof).maximum((1e-10 * base.sites.spread()).square())
+        self.gain = self._by_output(likeliest / base.amplitude) * (
+            1 if widening is None else widening
+        )
+        self.level = None if base.level is None else base.level * self.gain
+        self.nugget = base.nugget * self.gain
+
+    def _by_output(self, values: Tensor) -> Tensor:
+        return values.transpose(-3, -1) if self.base.sites.y.shape[-1] > 1 else values
+
+    def _scaled(self, moments: Moments) -> Moments:
+        return Moments(self._by_output(moments.mean), moments.spread * self.gain)
+
+    def predict(self, points: Points, joint: bool) -> Moments:
+        return self._scaled(self.base.predict(points, joint))
+
+    def loo(self) -> Moments:
+        return self._scaled(self.base.loo())
+
+    def weights(self, points: Points) -> Tensor:
+        return torch.broadcast_tensors(self.base.weights(points), self.nugget)[0]
+
+    def errors(self, shape: torch.Size) -> Paths:
+        draws = self.base.errors(shape)
+        return lambda points: draws(points) * self.gain.sqrt()
