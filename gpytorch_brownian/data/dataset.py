@@ -49,6 +49,12 @@ class Dataset(NamedTuple):
         """Whether the variances of these runs stand in place of the likelihood's noise."""
         return runs.Yvar is not None and self.first.Yvar is None
 
+    def extended(self, runs: Runs) -> "Dataset":
+        """Later runs with one kind of noise form one block, however many calls brought them."""
+        if self.later and (self.later[-1].Yvar is None) == (runs.Yvar is None):
+            return Dataset(self.first, (*self.later[:-1], self.later[-1].extend(runs)))
+        return Dataset(self.first, (*self.later, runs))
+
     def map(self, fn: Callable[[Runs], Runs]) -> "Dataset":
         return Dataset(fn(self.first), tuple(map(fn, self.later)), self.kept)
 

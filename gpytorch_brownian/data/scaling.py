@@ -4,7 +4,7 @@ from typing import Any
 
 import torch
 from botorch.exceptions import UnsupportedError
-from botorch.models.transforms.input import InputTransform, Normalize
+from botorch.models.transforms.input import ChainedInputTransform, InputTransform, Normalize
 from botorch.models.transforms.outcome import ChainedOutcomeTransform, OutcomeTransform, Standardize
 from botorch.utils.types import DEFAULT
 from torch import Tensor
@@ -114,10 +114,22 @@ class Scaling:
             x = self.training_inputs(X)
         else:
             x = self.input_transform(X)
-        if x.shape[-2] != X.shape[-2]:  # The transform turns one point into many.
-            X = X.repeat_interleave(x.shape[-2] // X.shape[-2], dim=-2)
+            X = self._moved(x, X)
         raw = self._layout(X.expand(*x.shape[:-1], -1))
         return Points(self.encoded(self._layout(x), raw), raw)
+
+    def _moved(self, x: Tensor, X: Tensor) -> Tensor:
+        """Where ``x`` lies in the user's units, if a step moves new points and not the runs."""
+        chain: Any = self.input_transform
+        steps = list(chain.values()) if isinstance(chain, ChainedInputTransform) else [chain]
+        if all(step.transform_on_train for step in steps):
+            return X
+        try:
+            for step in reversed(steps):
+                x = step.untransform(x) if step.transform_on_train else x
+        except NotImplementedError:
+            return X.repeat_interleave(x.shape[-2] // X.shape[-2], dim=-2)
+        return x
 
     def encoded(self, x: Tensor, raw: Tensor | None = None) -> Tensor:
         """With an indicator for each level of a category."""

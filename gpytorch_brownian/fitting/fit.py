@@ -126,7 +126,7 @@ def fit_process(process: Process, sites: Sites, options: Options) -> Result:
     for k, size in enumerate(sizes):
         stage = problem(size) if k else stage
         # Where a step is dear, or only leads to a larger stage, a tenth of a nat is close enough.
-        tolerance = 5e-5 if size < sites.size or size > _LARGE else 1e-8
+        tolerance = 3e-4 if size < sites.size or size > _LARGE else 1e-8
         limits = (
             options.tolerance or tolerance,
             options.max_iter,

@@ -248,7 +248,11 @@ class GIBFKernel(PairwiseKernel):
         if len(set(self.order)) == 1:
             theta = theta.unflatten(-1, (len(self.order), 1, -1))
             terms = features.unflatten(-2, (-1, self.order[0] + 1))
-            factors = (theta[..., 1:] @ terms + theta[..., :1]).squeeze(-2).unbind(-2)
+            factors = (
+                (torch.einsum("...ijk,...ikn->...ijn", theta[..., 1:], terms) + theta[..., :1])
+                .squeeze(-2)
+                .unbind(-2)
+            )
             if self.trend is None:
                 return reduce(torch.mul, factors)
             thetas = theta.expand(*theta.shape[:-3], len(factors), 1, -1).unbind(-3)

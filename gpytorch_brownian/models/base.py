@@ -187,6 +187,8 @@ class SurrogateModel(GPyTorchModel, GP, FantasizeMixin):
     @classmethod
     def construct_inputs(cls, training_data: SupervisedDataset, **options: Any) -> dict[str, Any]:
         """The constructor's arguments: the data set's tensors, and ``options`` as they are."""
+        if categories := options.pop("categorical_features", None):  # As Ax calls them.
+            options["cat_dims"] = categories
         return super().construct_inputs(training_data) | options
 
     # What is derived from the runs.
@@ -458,6 +460,8 @@ class SurrogateModel(GPyTorchModel, GP, FantasizeMixin):
         solution = self._solved()
         points = solution.points(X)
         x = points.x if self.num_outputs == 1 else points.x.squeeze(-3)
+        if observation_noise is True and protocol.is_entropy_search(self, X):
+            observation_noise = 0.01 * solution.gaussian(points, False).variance
         posterior = solution.unwarped(solution.gaussian(points, observation_noise), x)
         if posterior_transform is None:
             return posterior
@@ -593,7 +597,7 @@ class SurrogateModel(GPyTorchModel, GP, FantasizeMixin):
     def _conditioned(self, runs: Runs) -> Self:
         """The one way to condition. The prior, and what was solved for the first runs, stay."""
         model = self._copy()
-        model._data = Dataset(self._data.first, (*self._data.later, runs))
+        model._data = self._data.extended(runs)
         model._cache.update({k: v for k, v in self._cache.items() if k in _PRIOR})
         return model
 
@@ -691,6 +695,11 @@ class SurrogateModel(GPyTorchModel, GP, FantasizeMixin):
 
     def _set_transformed_inputs(self) -> None:
         """Nothing to do: the runs are never replaced by their transforms."""
+
+    _revert_to_original_inputs = _set_transformed_inputs
+    # Where BoTorch looks for the runs in the user's units, as in sample_points_around_best.
+    _has_transformed_inputs = True
+    _original_train_inputs = train_X
 
     def _clear_cache(self) -> None:
         """GPyTorch calls this on ``train()``, which so picks up changes that are not to tensors."""

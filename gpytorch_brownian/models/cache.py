@@ -16,10 +16,13 @@ class Cache(dict[str, tuple[Tensor, object, Any]]):
         self, name: str, modules: Iterable[nn.Module], build: Callable[[], T], tag: object = None
     ) -> T:
         """``build()``, again only if ``tag`` or one of the modules' tensors has changed."""
-        tensors, todo = [], list(modules)
+        tensors: list[Any] = []
+        todo = list(modules)
         for module in todo:  # Several times faster than parameters() and buffers().
             todo += [child for child in module._modules.values() if child is not None]
-            tensors += [*module._parameters.values(), *module._buffers.values()]
+            tensors += module._parameters.values()
+            # InputPerturbation keeps those of its last call in a buffer.
+            tensors += [t for key, t in module._buffers.items() if key != "_perturbations"]
         with torch.no_grad():
             flat = [t.reshape(-1) for t in tensors if t is not None]
             key = torch.cat(flat) if flat else torch.empty(0, device="cpu")

@@ -7,6 +7,7 @@ from botorch.exceptions import UnsupportedError
 from gpytorch.mlls import ExactMarginalLogLikelihood, MarginalLogLikelihood
 from torch import Tensor
 
+from ..data.noise import KnownNoiseLikelihood
 from ..data.sites import Points
 
 
@@ -75,3 +76,13 @@ def points_of(model: Any, x: Tensor) -> Points:
     points = Points(other, x) if model.training else Points(x, other)
     points = points._replace(x=model._scaling().encoded(*points))
     return points.map(lambda tensor: tensor.to(model._scaling().dtype))
+
+
+def is_entropy_search(model: Any, X: Any) -> bool:
+    """Whether ``X`` has the shape in which ``qMaxValueEntropy`` asks for a run of an exact model.
+
+    Its estimate of the information in a run without any noise is a step function of ``X``, on which
+    the optimiser stalls. So that run is given a hundredth of the field's variance as noise.
+    """
+    exact = isinstance(model.likelihood, KnownNoiseLikelihood) and model._data.first.Yvar is None
+    return exact and isinstance(X, Tensor) and X.dim() == 4 and X.shape[1:3] == (1, 1)

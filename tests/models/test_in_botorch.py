@@ -14,11 +14,14 @@ from botorch.fit import fit_gpytorch_mll
 from botorch.generation import MaxPosteriorSampling
 from botorch.models import ModelListGP
 from botorch.models.transforms import ChainedOutcomeTransform, Log, Normalize, Standardize
+from botorch.models.transforms.input import ChainedInputTransform, InputPerturbation
 from botorch.optim import optimize_acqf
+from botorch.optim.initializers import sample_points_around_best
 from botorch.sampling import SobolQMCNormalSampler
 from botorch.utils.datasets import SupervisedDataset
 from gpytorch.kernels import RBFKernel
 from gpytorch.likelihoods import FixedNoiseGaussianLikelihood, GaussianLikelihood
+from gpytorch.means import LinearMean
 from gpytorch.mlls import ExactMarginalLogLikelihood, SumMarginalLogLikelihood
 
 import gpytorch_brownian as gb
@@ -335,3 +338,33 @@ def test_train_picks_up_a_change_that_is_not_to_a_tensor():
     same_posterior(
         model.train(), gb.KrigingGP(*data(), covar_module=gb.ProductMaternKernel(2.5)), TEST_X
     )
+
+
+@EVERY
+def test_points_around_the_best_run_are_in_the_users_units(name):
+    X = 100 + 100 * uniform(14, 2)
+    model = MODELS[name](*data_for(name, X, -(X - 130).square().sum(-1, keepdim=True) / 1e4))
+    function, best = acquisition.PosteriorMean(model.eval()), X[(X - 130).norm(dim=-1).argmin()]
+    points = sample_points_around_best(function, 20, 1e-3, 100 + 100 * BOUNDS)
+    assert (points - best).abs().max() < 1
+
+
+@pytest.mark.parametrize("first", [True, False])
+@pytest.mark.parametrize("own", ["trend", "mean_module"])
+def test_perturbed_inputs_reach_the_trend_and_the_mean(own, first):
+    X, mean = 2 * uniform(8, 1), LinearMean(1, bias=False)
+    mean.weights.data.fill_(10.0)
+    options = {"trend": lambda x: torch.cat([x**0, x], -1), "mean_module": mean}
+    moves = InputPerturbation(tensor([[-0.1], [0.0], [0.1]]) / (1 if first else 2))
+    steps = [("moves", moves), ("unit", Normalize(1, bounds=tensor([[0.0], [2.0]])))]
+    transform = ChainedInputTransform(**dict(steps if first else steps[::-1]))
+    model = gb.KrigingGP(X, 10 * X, input_transform=transform, **{own: options[own]})
+    close(model.posterior([0.5]).mean[:, 0], [4.0, 5.0, 6.0], 1e-9)
+
+
+def test_max_value_entropy_is_smooth_enough_to_optimise():
+    model, calls = fitted("kriging"), []
+    function = acquisition.qMaxValueEntropy(model, uniform(200, 2, seed=3))
+    function.register_forward_hook(lambda *_: calls.append(1))
+    optimize_acqf(function, BOUNDS, 1, 4, 64)
+    assert len(calls) < 40
