@@ -72,7 +72,7 @@ def select_order(
         num_folds: The number of Monte Carlo folds. Every order sees the same ones.
         holdout: The number of sites that each fold leaves out.
         seed: Chooses the folds and the optimiser's starts.
-        progress: Whether to show progress. By default, for long searches on a terminal.
+        progress: Whether to show progress. By default, for long searches.
         **model_kwargs: Passed to the model, such as ``trend`` or ``likelihood``.
     """
     reading = {
@@ -139,7 +139,7 @@ def _model(runs: Runs, order: Order, kwargs: dict[str, Any]) -> KrigingGP:
     }
     replicated = are_replicates(runs, kwargs.get("likelihood"))
     with on_device(runs.X.device):
-        kernel = GIBFKernel(order)
+        kernel = GIBFKernel(order, 1.0)
     return (StochasticKrigingGP if replicated else KrigingGP)(*runs, covar_module=kernel, **kwargs)
 
 

@@ -343,7 +343,8 @@ class SurrogateModel(GPyTorchModel, GP, FantasizeMixin):
                 parameters.
             max_iter: The most iterations for each start.
             seed: Chooses the other starts.
-            progress: Whether to show progress. By default, for long fits on a terminal.
+            progress: Whether to show progress. By default, for long fits, on a terminal or in a
+                notebook.
 
         Raises:
             ModelFittingError: If every start fails. The model is then as it was.
@@ -609,6 +610,13 @@ class SurrogateModel(GPyTorchModel, GP, FantasizeMixin):
             if isinstance(warp, Saturate):
                 warp._check(runs.Y, "Y")
 
+    def transform_inputs(self, X: Tensor, input_transform: nn.Module | None = None) -> Tensor:
+        """As in BoTorch. The result remembers ``X``, for :func:`protocol.as_given`."""
+        result = super().transform_inputs(X, input_transform)
+        if fantasize_flag.on() and result is not X:
+            result._given = X  # type: ignore[attr-defined]
+        return result
+
     def condition_on_observations(
         self, X: Table, Y: Table, noise: Table | None = None, **kwargs: Any
     ) -> Self:
@@ -621,6 +629,7 @@ class SurrogateModel(GPyTorchModel, GP, FantasizeMixin):
         """
         if kwargs:
             raise TypeError(f"condition_on_observations takes no argument {min(kwargs)!r}.")
+        X = protocol.as_given(X)
         X, Y = self._inputs.read(X, "X", self._data.first.X), self._outputs.numeric(Y, "Y")
         X = snap(join_rows(self._data.runs.X, X))[..., -X.shape[-2] :, :] if X.numel() else X
         noise = read_variances(noise, "noise", self._outputs)

@@ -98,7 +98,7 @@ class KrigingGP(SurrogateModel):
         self._start(table, input_transform, outcome_transform, settings)
 
     def _default_kernel(self, x: Tensor) -> Kernel:
-        return BIPEXPKernel(ard_num_dims=x.shape[-1])
+        return BIPEXPKernel(1.5, ard_num_dims=x.shape[-1])
 
     def _assemble(self, data: Dataset, **settings: Any) -> None:
         prior = [

@@ -44,7 +44,7 @@ def default_kernels(
 ) -> dict[str, Kernel]:
     def kernel(name: str) -> Kernel:
         if name in _KERNELS:
-            return _KERNELS[name](ard_num_dims=x.shape[-1])
+            return _KERNELS[name](lengthscale=0.7, ard_num_dims=x.shape[-1])
         return centred_gibf(int(name.strip("GIBF()")), x, shape, indicators)
 
     return {name: kernel(name.partition(",")[0]) for name in names}

@@ -114,4 +114,4 @@ def centred_gibf(
     )
     if indicators is not None:
         orders = [0 if i in indicators.dims else order for i in indicators.sources]
-    return GIBFKernel(orders, origin=centre, batch_shape=shape)
+    return GIBFKernel(orders, 1.0, origin=centre, batch_shape=shape)

@@ -61,6 +61,11 @@ def condition_on_targets(model: Any, inputs: Tensor, targets: Tensor, noise: Ten
     return model.condition_on_observations(inputs, Y, Yvar)
 
 
+def as_given(X: Any) -> Any:
+    """Joint entropy search transforms its optima before it conditions on them. Undo that."""
+    return X._given if isinstance(X, Tensor) and hasattr(X, "_given") else X
+
+
 def points_of(model: Any, x: Tensor) -> Points:
     """Points from inputs that are laid out and transformed like ``train_inputs``."""
     x = x.unsqueeze(-1) if x.dim() == 1 else x

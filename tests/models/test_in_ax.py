@@ -78,7 +78,7 @@ def test_one_objective_cross_validation_and_saving(cls, tmp_path):
 @pytest.mark.parametrize("cls", CLASSES)
 def test_a_constraint_and_a_choice_with_an_untried_value(cls):
     client = client_of(cls, "-wear", ["heat <= 6.25"], ("steel", "brass", "zinc"))
-    assert 1.8 < next_arm(client, cls)["speed"] < 2.7
+    assert 1.2 < next_arm(client, cls)["speed"] < 2.6
 
 
 @pytest.mark.parametrize("cls", CLASSES)

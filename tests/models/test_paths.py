@@ -2,6 +2,7 @@
 
 import pytest
 import torch
+from botorch.acquisition.joint_entropy_search import qJointEntropySearch
 from botorch.acquisition.objective import ScalarizedPosteriorTransform
 from botorch.acquisition.thompson_sampling import PathwiseThompsonSampling
 from botorch.acquisition.utils import get_optimal_samples
@@ -120,6 +121,18 @@ def test_thompson_sampling_and_optimal_samples(name, outputs):
     picks, best = optimize_acqf(thompson, BOUNDS, 2, 2, 32, options={"maxiter": 20})
     close(thompson(picks)[0], best, 1e-8)
     assert best > thompson(uniform(50, 2, 2)).max()
+
+
+@EVERY
+def test_joint_entropy_search_conditions_on_the_optima(name):
+    torch.manual_seed(0)
+    model = fitted(name)
+    X, Y = get_optimal_samples(model, BOUNDS, 3, 64, 2)
+    search = qJointEntropySearch(model, X, Y)
+    close(search.conditional_model.train_X[:, -1], X, 1e-9)
+    points = TEST_X.unsqueeze(-2).clone().requires_grad_()
+    gains = search(points)
+    assert (gains > -1e-6).all() and torch.autograd.grad(gains.sum(), points)[0].isfinite().all()
 
 
 def test_a_model_list():
