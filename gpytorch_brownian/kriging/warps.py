@@ -127,7 +127,9 @@ class OutputWarp(ParameterModule):
             low = low.where((rate < 0) | (least > low - room), least)
             high = high.where((rate > 0) | (most < high + room), most)
         reach = (high - low) * rate.sign() / -(-rate.abs()).expm1()
-        return Curve(high.where(rate > 0, low), reach, rate / (high - low))
+        # The logarithm is trusted a little further: to e times the farthest output.
+        beyond = reach * (math.e - 1) * (self.fixed != 0)
+        return Curve(high.where(rate > 0, low) + beyond, reach + beyond, rate / (high - low))
 
 
 class Curve:

@@ -181,7 +181,7 @@ def test_under_a_warp_the_weights_are_the_derivative_of_the_mean():
 
 def test_a_warp_of_an_input():
     def f(X):
-        return (6 * (X[:, :1] + 0.02).sqrt()).sin() * (1 + X[:, 1:])
+        return (9 * (-4 * X[:, :1]).exp()).sin() * (1 + X[:, 1:])
 
     X = uniform(30, 2)
     with_it, without = (
