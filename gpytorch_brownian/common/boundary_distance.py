@@ -104,6 +104,8 @@ class BoundaryDistance(nn.Module):
         # Written over one denominator, so that it keeps its digits close to the limit.
         if math.isinf(c):
             gap = (unit + (z.abs() - math.copysign(1.0, c) * z)) / (unit + z.abs())
+        elif c == 0:
+            gap = z / (unit + z.abs())
         else:
             gap = unit * (z - c) + (z * abs(c) - c * z.abs())
             gap = gap / ((unit + z.abs()) * (unit + abs(c)))
@@ -114,7 +116,8 @@ class BoundaryDistance(nn.Module):
         distances = []
         for boundary in self.boundaries:
             gaps = [self._gap(x, i, limit) for i, limit in boundary.at.items()]
-            distances.append(torch.stack(torch.broadcast_tensors(*gaps)).square().mean(0))
+            squares = [gap * gap for gap in gaps]
+            distances.append(sum(squares[1:], squares[0]) / len(gaps) if gaps[1:] else squares[0])
         return torch.stack(torch.broadcast_tensors(*distances), dim=-1).clamp_max(1.0)
 
     def arguments(self) -> dict[str, Any]:

@@ -7,6 +7,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..numerics.shapes import broadcast_shapes
+
 #: A tensor, a NumPy array, a nested list, or a data frame or series.
 Table = Any
 
@@ -23,7 +25,7 @@ class Runs(NamedTuple):
 
     def broadcast(self) -> "Runs":
         """Without gradients, and with one batch shape."""
-        batch = torch.broadcast_shapes(*(t.shape[:-2] for t in self if t is not None))
+        batch = broadcast_shapes(*(t.shape[:-2] for t in self if t is not None))
         return self.map(lambda t: t.detach().expand(*batch, -1, -1))
 
     def extend(self, other: "Runs") -> "Runs":
@@ -39,7 +41,7 @@ class Runs(NamedTuple):
 
 def join_rows(first: Tensor, second: Tensor) -> Tensor:
     """Concatenate rows, broadcasting the batch dimensions."""
-    batch = torch.broadcast_shapes(first.shape[:-2], second.shape[:-2])
+    batch = broadcast_shapes(first.shape[:-2], second.shape[:-2])
     return torch.cat([t.expand(*batch, -1, -1) for t in (first, second)], dim=-2)
 
 
@@ -141,7 +143,7 @@ def as_runs(
     if x.shape[-2] != y.shape[-2]:
         raise ValueError(f"{shapes}: they must have the same number of rows.")
     try:
-        torch.broadcast_shapes(x.shape[:-2], y.shape[:-2])
+        broadcast_shapes(x.shape[:-2], y.shape[:-2])
     except RuntimeError:
         raise ValueError(f"{shapes}: their batch dimensions do not match.") from None
     runs = Runs(x, y, None if Yvar is None else as_variances(Yvar, names[2], y, finite))

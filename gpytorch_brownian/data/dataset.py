@@ -10,6 +10,7 @@ from torch import Tensor
 from ..common.inputs import Runs
 from ..numerics.replicates import group_rows
 from ..numerics.safe import column_ranges
+from ..numerics.shapes import broadcast_shapes
 from .noise import conflicts
 
 #: The default limit on the number of sites. Time grows with its cube, and memory with its square.
@@ -39,7 +40,7 @@ class Dataset(NamedTuple):
     def batch_shape(self) -> torch.Size:
         if not self.later:
             return self.first.X.shape[:-2]
-        return torch.broadcast_shapes(*(t.shape[:-2] for t in self._tensors()))
+        return broadcast_shapes(*(t.shape[:-2] for t in self._tensors()))
 
     @property
     def tracked(self) -> bool:

@@ -78,6 +78,11 @@ def split_outcome_transform(
     return (steps[:-1], steps[-1]) if steps and type(steps[-1]) is Standardize else (steps, None)
 
 
+def _always_plain(step: Normalize) -> bool:
+    always = step.transform_on_train and step.transform_on_eval and step.transform_on_fantasize
+    return always and not (step.reverse or hasattr(step, "indices"))
+
+
 class Scaling:
     """A model's transforms, giving tensors in the solver's layout and precision.
 
@@ -110,12 +115,15 @@ class Scaling:
         return X if self.input_transform is None else self.input_transform.preprocess_transform(X)
 
     def points(self, X: Tensor, training: bool = False) -> Points:
-        if training or self.input_transform is None:
+        plain: Any = self.input_transform
+        if type(plain) is Normalize and _always_plain(plain):
+            x = (X - plain.offset) / plain.coefficient  # Its own call takes ten times as long.
+        elif training or self.input_transform is None:
             x = self.training_inputs(X)
         else:
             x = self.input_transform(X)
             X = self._moved(x, X)
-        raw = self._layout(X.expand(*x.shape[:-1], -1))
+        raw = self._layout(X if X.shape == x.shape else X.expand(*x.shape[:-1], -1))
         return Points(self.encoded(self._layout(x), raw), raw)
 
     def _moved(self, x: Tensor, X: Tensor) -> Tensor:

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from ..common.inputs import join_rows
 from ..numerics.replicates import sort_rows, take_rows
+from ..numerics.shapes import broadcast_shapes
 
 
 class Points(NamedTuple):
@@ -49,7 +50,7 @@ class Sites(NamedTuple):
 
     @property
     def batch_shape(self) -> torch.Size:
-        return torch.broadcast_shapes(*(tensor.shape[:-2] for tensor in self))
+        return broadcast_shapes(*(tensor.shape[:-2] for tensor in self))
 
     @property
     def mask(self) -> Tensor | None:

@@ -13,6 +13,7 @@ from ..common.constraints import ClosedInterval, ends_of
 from ..common.parameters import Value, parameter
 from ..common.search import Context, Search, lengthscales
 from ..numerics.safe import squared_distance
+from ..numerics.shapes import broadcast_shapes
 from ..numerics.spectra import Features, isotropic_waves, joined, power_law
 from .base import PairwiseKernel
 
@@ -116,7 +117,7 @@ class IntrinsicKernel(PairwiseKernel):
         between = self._scaled_distances(x1, x2, diag)
         parts = [self._scaled_distances(x, self.origin, True) for x in (x1, x2)]
         parts.append((x1.new_ones(1, x1.shape[-1]) / self.lengthscale).square().sum(-1))
-        batch = torch.broadcast_shapes(between.shape[:-1], *(part.shape[:-1] for part in parts))
+        batch = broadcast_shapes(between.shape[:-1], *(part.shape[:-1] for part in parts))
         parts = [part.expand(*batch, -1) for part in (*parts, between)]
         values = self._variogram(torch.cat(parts, dim=-1), x1.shape[-1])
         first, second, across, between = values.split([p.shape[-1] for p in parts], dim=-1)

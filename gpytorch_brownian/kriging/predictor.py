@@ -3,10 +3,13 @@
 from typing import NamedTuple
 
 import torch
+from gpytorch.kernels import Kernel
 from torch import Tensor
 
+from ..common.inputs import join_rows
 from ..data.noise import noise_level
 from ..data.sites import Points, Sites, fold, unfold
+from ..kernels.base import BaseKernel
 from ..numerics.replicates import group_rows, take_rows
 from .paths import Paths, prior_paths, ripples, unexplained
 from .process import Process
@@ -15,6 +18,7 @@ from .system import KrigingSystem, project
 from .trend import Trend
 
 _DIFFUSE = 1e7
+_SMALL = 2**17  # Points times inputs times sites, below which calls cost more than arithmetic.
 
 
 class Projection(NamedTuple):
@@ -40,6 +44,9 @@ class KrigingPredictor(Predictor):
         noise = self.noise() / self.amplitude
         self.system = system = KrigingSystem(gram, noise, self._magnitude, frame, sites.mask)
         self.nugget = self.amplitude * system.relative_nugget * self._magnitude.mean(-2, True)
+        # Another package's kernel may treat a point and its copy differently.
+        parts = [part for part in self.covariance.base.modules() if isinstance(part, Kernel)]
+        self._merges = all(isinstance(part, BaseKernel) for part in parts)
         self.rank = system.root.dim() - 2
         self.residual = (sites.y - process.prior_mean(sites.points, sites)) * sites.active
         rows = fold(self.residual.mT, self.rank)
@@ -52,10 +59,10 @@ class KrigingPredictor(Predictor):
         """``y' P y`` at unit amplitude, for each column of the outputs."""
         return self.system.whiten(self.residual.mT).square().sum(-1).unsqueeze(-2)
 
-    def _project(self, points: Points) -> Projection:
+    def _project(self, points: Points, cross: Tensor | None = None) -> Projection:
         """In the folded layout."""
         points = points.map(lambda tensor: fold(tensor, self.rank))
-        cross = self.covariance.cross(points.x, self.sites.x)
+        cross = self.covariance.cross(points.x, self.sites.x) if cross is None else cross
         coordinates = self.trend.coordinates(points)
         whitened = self.system.whiten(cross - coordinates @ self._on_frame.mT)
         return Projection(cross, coordinates.expand(*whitened.shape[:-1], -1), whitened)
@@ -71,7 +78,9 @@ class KrigingPredictor(Predictor):
         typical = self._magnitude.mean(-2, True) * (1.0 if self.trend.frame.shape[-1] else 1e-10)
         return self.system.relative_nugget * (own + typical)
 
-    def _moments(self, points: Points, projection: Projection, joint: bool) -> Moments:
+    def _moments(
+        self, points: Points, projection: Projection, joint: bool, prior: Tensor | None = None
+    ) -> Moments:
         frame = self.trend.frame
         # The error of the trend's own estimate contributes -(g t' + t g').
         t = projection.cross @ frame - projection.coordinates @ self._within_frame / 2
@@ -79,7 +88,7 @@ class KrigingPredictor(Predictor):
         mean = cross @ self._dual + g @ self._coefficients
         mean = mean + self.process.prior_mean(points, self.sites)
         if joint:
-            prior = self.covariance.gram(points.x)
+            prior = self.covariance.gram(points.x) if prior is None else prior
             own = prior.diagonal(dim1=-2, dim2=-1).unsqueeze(-1)
             shared = g @ t.mT
             spread = prior - shared - shared.mT - whitened @ whitened.mT
@@ -92,7 +101,16 @@ class KrigingPredictor(Predictor):
         return Moments(mean, spread * self.amplitude)
 
     def predict(self, points: Points, joint: bool) -> Moments:
-        return self._moments(points, self._project(points), joint)
+        projection, prior = self._prepare(points, joint)
+        return self._moments(points, projection, joint, prior)
+
+    def _prepare(self, points: Points, joint: bool) -> tuple[Projection, Tensor | None]:
+        """For a few points, one call of the kernel gives their own covariance too."""
+        if not (joint and self._merges and points.x.numel() * self.sites.size <= _SMALL):
+            return self._project(points), None
+        both = self.covariance.cross(points.x, join_rows(self.sites.x, points.x))
+        cross, prior = both.split([self.sites.size, points.x.shape[-2]], dim=-1)
+        return self._project(points, fold(cross, self.rank)), prior
 
     def weights(self, points: Points) -> Tensor:
         return unfold(self._weights(self._project(points)), points.x, self.rank)

@@ -172,8 +172,8 @@ class BoundedPredictor(KrigingPredictor):
             )
 
     def predict(self, points: Points, joint: bool) -> Moments:
-        projection = self._project(points)
-        mean, spread = self._moments(points, projection, joint)
+        projection, prior = self._prepare(points, joint)
+        mean, spread = self._moments(points, projection, joint, prior)
         shift = self._shift(points, projection)[1]
         root = unfold(self.trade_off.error_root(shift), points.x, self.rank)
         added = root @ root.mT if joint else root.square().sum(-1, keepdim=True)

@@ -45,6 +45,7 @@ from ..kriging.trend import check_enough_sites
 from ..kriging.update import UpdatedPredictor
 from ..likelihoods import StochasticKrigingLikelihood
 from ..numerics.rounding import snap
+from ..numerics.shapes import broadcast_shapes
 from . import migration, protocol
 from .cache import Cache
 from .modules import batched
@@ -658,7 +659,7 @@ class SurrogateModel(GPyTorchModel, GP, FantasizeMixin):
         if observation_noise is not None and not torch.is_tensor(observation_noise):
             raise TypeError(f"observation_noise must be a tensor or None, got {observation_noise}.")
         X = self._inputs.read(X, "X", self._data.first.X)
-        X = X.expand(*torch.broadcast_shapes(X.shape[:-2], self.batch_shape), -1, -1)
+        X = X.expand(*broadcast_shapes(X.shape[:-2], self.batch_shape), -1, -1)
         if X.shape[-2] == 0:
             empty = X.new_empty(*sampler.sample_shape, *X.shape[:-1], self.num_outputs)
             return self._conditioned(Runs(X, empty))

@@ -20,20 +20,27 @@ from torch import Tensor
 
 from ..common.inputs import outputs_from_batch
 from ..kriging.predictor import Moments
+from ..numerics.shapes import broadcast_shapes
 
 
 class _Covariance(DenseLinearOperator):
     """Factorises with a jitter relative to its own size, where GPyTorch's is absolute."""
 
     def _cholesky(self, upper: bool | None = False) -> LinearOperator:
+        return TriangularLinearOperator(self.root().mT if upper else self.root(), upper=bool(upper))
+
+    def root(self) -> Tensor:
+        root, info = torch.linalg.cholesky_ex(self.tensor)
+        if not info.any():
+            return root
         diagonal = self.tensor.detach().diagonal(dim1=-2, dim2=-1)
         size = diagonal.amax(-1, keepdim=True).expand_as(diagonal) + torch.finfo(self.dtype).tiny
         jitter = torch.zeros_like(size)
         for exponent in range(-13, 3):
+            jitter = torch.where(info.unsqueeze(-1) > 0, size * 10.0**exponent, jitter)
             root, info = torch.linalg.cholesky_ex(self.tensor + torch.diag_embed(jitter))
             if not info.any():
-                return TriangularLinearOperator(root.mT if upper else root, upper=bool(upper))
-            jitter = torch.where(info.unsqueeze(-1) > 0, size * 10.0**exponent, jitter)
+                return root
         raise NotPSDError("The posterior covariance is not positive semi-definite.")
 
 
@@ -56,7 +63,17 @@ class _Unfloored:
 
 
 class _Normal(_Unfloored, MultivariateNormal):
-    pass
+    def rsample(self, sample_shape: Any = (), base_samples: Tensor | None = None) -> Tensor:
+        """GPyTorch's draws, without its operators, which cost more than a small posterior."""
+        covariance, shape = self.lazy_covariance_matrix, (*sample_shape, *self.loc.shape)
+        if (
+            base_samples is None
+            or base_samples.shape != shape
+            or type(covariance) is not _Covariance
+        ):
+            return super().rsample(torch.Size(sample_shape), base_samples)
+        columns = base_samples.reshape(-1, *self.loc.shape).movedim(0, -1)
+        return self.loc + (covariance.root() @ columns).movedim(-1, 0).reshape(shape)
 
 
 class _MultitaskNormal(_Unfloored, MultitaskMultivariateNormal):
@@ -70,7 +87,7 @@ def normal(
 
     The moments hold the covariance; or the variances, if ``covariance`` can compute it later.
     """
-    batch = torch.broadcast_shapes(moments.mean.shape[:-2], moments.spread.shape[:-2])
+    batch = broadcast_shapes(moments.mean.shape[:-2], moments.spread.shape[:-2])
     mean, spread = (part.expand(*batch, -1, -1) for part in moments)
 
     def operator(matrix: Tensor) -> LinearOperator:

@@ -5,10 +5,12 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from .shapes import broadcast_shapes
+
 
 def take_rows(table: Tensor, index: Tensor) -> Tensor:
     """The rows ``index`` (``... x k``) of ``table`` (``... x n x c``); batches broadcast."""
-    batch = torch.broadcast_shapes(table.shape[:-2], index.shape[:-1])
+    batch = broadcast_shapes(table.shape[:-2], index.shape[:-1])
     index = index.unsqueeze(-1).expand(*batch, -1, table.shape[-1])
     return table.expand(*batch, -1, -1).gather(-2, index)
 
