@@ -1,4 +1,4 @@
-"""BoundaryGP beside the stationary GP (product Matern 3/2), on the three examples of Tan (2018)."""
+"""BoundaryGP, the stationary GP (product Matern 3/2) and Auto, on the examples of Tan (2018)."""
 
 import math
 from collections.abc import Callable
@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from gpytorch_brownian import (
+    AutoKrigingGP,
     Boundary,
     BoundaryGP,
     KrigingGP,
@@ -47,6 +48,8 @@ def compare(
             X, f(X), boundaries=limits, objective="ml", exact_limits=False
         ).fit(),
         "Stationary": stationary(X, f(X), objective="ml").fit(),
+        "Auto": AutoKrigingGP(X, f(X)).fit(),
+        "Auto, with the limits": AutoKrigingGP(X, f(X), boundaries=limits).fit(),
     }
     rows = []
     for name, test_X in tests.items():

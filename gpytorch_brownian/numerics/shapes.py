@@ -7,7 +7,7 @@ import torch
 
 def broadcast_shapes(*shapes: Sequence[int]) -> torch.Size:
     """As torch's, which takes as long as several small tensor operations."""
-    longest = torch.Size(max(shapes, key=len))
+    longest = torch.Size(sorted(shapes, key=len)[-1])
     if all(not shape or shape == longest for shape in shapes):
         return longest
     result = list(longest)
