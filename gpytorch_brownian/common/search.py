@@ -7,6 +7,7 @@ factor carries the parameter's natural unit, so nothing depends on the units of 
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import NamedTuple
 
 from torch import Tensor
@@ -48,7 +49,7 @@ class Context(NamedTuple):
 
     x: Tensor  #: The ``batch x n x d`` inputs that reach the module.
     has_amplitude: bool
-    lengthscale_prior: Penalty
+    lengthscale_prior: Penalty | None  #: If a kernel asks for its own.
 
     def spans(self, count: int) -> Tensor:
         """The range of each of ``count`` inputs, or their mean if one entry serves them all."""
@@ -60,10 +61,17 @@ def normal(z: Tensor) -> Tensor:
     return z.square().sum(-1) / 2
 
 
-def pooled_lengthscales(u: Tensor) -> Tensor:
-    """The inputs are drawn toward a common level, with Cauchy tails for those that are inert."""
+def pooled_lengthscales(u: Tensor, firmness: float) -> Tensor:
+    """The inputs are drawn toward a common level, with heavy tails for those that are inert.
+
+    From firmness 0 to 1, the prior goes from Student's (4, scale 2) to Cauchy's (scale 0.8).
+    """
     level = u.mean(-1, keepdim=True)
-    return ((u - level) / 0.8).square().log1p().sum(-1) + normal(level / 2)
+    squares, total = (u - level).square(), normal(level / 2)
+    for weight, width in ((firmness, 0.8), (2.5 * (1 - firmness), 4.0)):
+        if weight:
+            total = total.add((squares / width**2).log1p().sum(-1), alpha=weight)
+    return total
 
 
 def _coarse_inputs(x: Tensor) -> Tensor:
@@ -78,13 +86,20 @@ def lengthscales(count: int, context: Context) -> Search:
     centre, far = math.log(0.5 * math.sqrt(context.x.shape[-1])), math.log(1e4)
     search = Search(context.spans(count), limits=(-far, far), centre=centre)
     search.together, search.apart = 2.3, 0.7
-    search.penalty = lambda u: context.lengthscale_prior(u - centre)
-    if count > 1 and (coarse := _coarse_inputs(context.x)).any():
+    (n, d), coarse = context.x.shape[-2:], _coarse_inputs(context.x)
+    is_grid = count > 1 and bool(coarse.any())
+    # Firm up to five runs for each input, and loose from ten.
+    firmness = 1.0 if is_grid else min(1.0, max(0.0, 2 - n / (5 * d)))
+    prior = context.lengthscale_prior or partial(pooled_lengthscales, firmness=firmness)
+
+    def penalty(u: Tensor) -> Tensor:
+        if not is_grid:
+            return prior(u - centre)
         # Nothing in a grid stops a short lengthscale from swinging wildly between its few levels.
-        search.penalty = lambda u: (
-            context.lengthscale_prior(u - centre)
-            + normal((u - u.mean(-1, keepdim=True)).clamp_max(0) * coarse / 0.1)
-        )
+        shorter = (u - u.mean(-1, keepdim=True)).clamp_max(0) * coarse
+        return prior(u - centre) + normal(shorter / 0.1)
+
+    search.penalty = penalty
     return search
 
 

@@ -81,7 +81,7 @@ def weigh(
     weights = (-2 * total).softmax(-1).nan_to_num(1.0)
     weights = weights * (weights >= _SMALLEST_WEIGHT * weights.amax(-1, keepdim=True))
     weights = weights / weights.sum(-1, keepdim=True)
-    factor = 1 + 2 * (weights * counts).sum(-1, keepdim=True) / size
+    factor = 1.35 + (weights * counts).sum(-1, keepdim=True) / size
     return Verdict(weights, total.exp(), errors.where(logs.isfinite(), torch.inf), factor)
 
 

@@ -13,7 +13,7 @@ from torch import Tensor
 
 from ..common.batching import Slot, slots
 from ..common.parameters import ParameterModule
-from ..common.search import Context, Search, lengthscales, normal, pooled_lengthscales
+from ..common.search import Context, Search, lengthscales, normal
 from ..data.sites import Sites
 from ..kriging.covariance import inputs_seen
 from ..kriging.process import Process
@@ -97,7 +97,7 @@ def blocks(process: Process, sites: Sites) -> Iterator[Block]:
         owner, name = slot.owner, slot.name.removeprefix("raw_")
         if not slot.tensor.requires_grad:
             continue
-        context = Context(seen.get(owner, x), has_amplitude, (*firm, pooled_lengthscales)[0])
+        context = Context(seen.get(owner, x), has_amplitude, next(iter(firm), None))
         if isinstance(owner, ParameterModule) and (declared := owner._search(name, context)):
             search = declared
         elif name == "lengthscale" and owner in seen:

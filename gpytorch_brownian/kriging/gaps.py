@@ -35,7 +35,8 @@ class GapPredictor(AdjustedPredictor):
     """Adds a covariance that is 0 on the levels of a grid, or along the lines of a sweep.
 
     For an input with few levels, it is the next term of the polynomial through them, as large as
-    the last term and the outputs' spread together. For a sweep it is every pair's interaction.
+    the last term and one input's share of the outputs' variance together. For a sweep it is every
+    pair's interaction.
     """
 
     def __init__(self, base: Predictor) -> None:
@@ -52,7 +53,10 @@ class GapPredictor(AdjustedPredictor):
             there = at.any(-1, keepdim=True) & few[..., i, None]
             rows = at.byte().argmax(-1)
             nodes = take_rows(unit[..., i, None], rows)
-            size = self._last_term(i, rows, nodes, there).square() + sites.spread().square()
+            size = (
+                self._last_term(i, rows, nodes, there).square()
+                + sites.spread().square() / unit.shape[-1]
+            )
             self._terms.append((nodes.mT, there.mT, size.sqrt() * few[..., i, None]))
         self._sweep = self._slopes(unit, away, sweep) if sweep.any() else None
 

@@ -49,7 +49,7 @@ def test_it_is_the_mixture_that_the_summary_describes():
     assert weights.min() > 0.02 and summary["roughness"] == 0
     close(weights, scores**-2 / (scores**-2).sum(), 1e-9)
     close(errors, [(m.loo().mean - Y).abs().mean() for m in members], 1e-9)
-    factor = 1 + 2 * (weights[0] * 1 + weights[1] * 2) / len(X)
+    factor = 1.35 + (weights[0] * 1 + weights[1] * 2) / len(X)
     parts = [member.posterior(TEST_X[:5]) for member in members]
     mean = sum(w * p.mean for w, p in zip(weights, parts, strict=True))
     covariance = sum(
