@@ -13,7 +13,7 @@ from ..numerics.safe import column_ranges
 from ..numerics.shapes import broadcast_shapes
 from .noise import conflicts
 
-#: The default limit on the number of sites. Time grows with its cube, and memory with its square.
+#: The usual limit of exact kriging. Time grows with its cube, and memory with its square.
 MAX_SITES = 8000
 
 
@@ -77,18 +77,13 @@ class Dataset(NamedTuple):
             return self
         return Dataset(head, (rest, *later) if rest.X.shape[-2] else later)
 
-    def check(self, max_sites: int, replicated: bool, learns_noise: bool) -> None:
-        runs = self.runs
-        size = runs.X.shape[-2]
-        if size > max_sites and replicated:
-            size = group_rows(runs.X).row.shape[-1]
-        if size > max_sites:
-            raise ValueError(
-                f"train_X has {size} sites, and exact kriging is limited to max_sites="
-                f"{max_sites}. Raise max_sites if you have the time and memory, or take the "
-                "variational route: pass the kernel to BoTorch's SingleTaskVariationalGP."
-            )
-        if not (replicated or learns_noise) and (rows := conflicts(runs.broadcast())):
+    def count_sites(self, replicated: bool) -> int:
+        """At most how many sites the runs make."""
+        X = self.runs.X
+        return group_rows(X).row.shape[-1] if replicated else X.shape[-2]
+
+    def check(self, replicated: bool, learns_noise: bool) -> None:
+        if not (replicated or learns_noise) and (rows := conflicts(self.runs.broadcast())):
             raise ValueError(
                 f"The same input has different outputs in {'; '.join(rows)}, so the model cannot "
                 "interpolate. For replicates of a noisy simulator use StochasticKrigingGP."

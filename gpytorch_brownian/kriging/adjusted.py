@@ -45,8 +45,8 @@ class AdjustedPredictor(Predictor):
     def weights(self, points: Points) -> Tensor:
         return self.base.weights(points)
 
-    def loo(self) -> Moments:
-        return self.base.loo()
+    def loo(self, wanted: Tensor | None = None) -> Moments:
+        return self.base.loo(wanted)
 
     def curvature(self, mean: Tensor) -> Tensor | None:
         return self.base.curvature(mean)

@@ -106,8 +106,8 @@ class MemberPredictor(Predictor):
             return weights
         return self.curve.slope(*self._latent(points, False)) * weights * self._slopes.mT
 
-    def loo(self) -> Moments:
-        mean, variance = self.base.loo()
+    def loo(self, wanted: Tensor | None = None) -> Moments:
+        mean, variance = self.base.loo(wanted)
         if self.curve is None:
             return Moments(mean, variance)
         known = variance.isfinite()

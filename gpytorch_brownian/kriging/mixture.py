@@ -73,7 +73,7 @@ class MixturePredictor(Predictor):
         share = sum(w for w, value in zip(self.shares, found, strict=True) if value is not None)
         return self._average([0 * mean if v is None else v for v in found]) / share.clamp_min(0.5)  # type: ignore[union-attr]
 
-    def loo(self) -> Moments:
-        mean, variance = self._combine([member.loo() for member in self.members], False)
+    def loo(self, wanted: Tensor | None = None) -> Moments:
+        mean, variance = self._combine([member.loo(wanted) for member in self.members], False)
         noise = self.noise()
         return Moments(mean, (variance - noise).clamp_min(0) * self.factor + noise)

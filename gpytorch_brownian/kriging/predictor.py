@@ -11,6 +11,7 @@ from ..data.noise import noise_level
 from ..data.sites import Points, Sites, fold, unfold
 from ..kernels.base import BaseKernel
 from ..numerics.replicates import group_rows, take_rows
+from .covariance import Covariance
 from .paths import Paths, prior_paths, ripples, unexplained
 from .process import Process
 from .solver import Moments, Predictor
@@ -32,10 +33,12 @@ class Projection(NamedTuple):
 class KrigingPredictor(Predictor):
     """Universal kriging. The variance includes the trend's uncertainty, and the nugget."""
 
-    def __init__(self, process: Process, sites: Sites) -> None:
+    def __init__(
+        self, process: Process, sites: Sites, covariance: Covariance | None = None
+    ) -> None:
         self.process, self.sites = process, sites
         self.level = noise_level(process.likelihood)
-        self.covariance = process.covariance()
+        self.covariance = covariance or process.covariance()
         self.amplitude = self.covariance.amplitude(sites.y)
         self.trend = Trend(process.trend, sites)
         frame = self.trend.frame
@@ -127,7 +130,7 @@ class KrigingPredictor(Predictor):
 
         return paths
 
-    def loo(self) -> Moments:
+    def loo(self, wanted: Tensor | None = None) -> Moments:
         sites, precision = self.sites, self.system.precision()
         y, dual, leverage = sites.y, self._dual, self.trend.frame.square().sum(-1, keepdim=True)
         diagonal, own = precision.diagonal(dim1=-2, dim2=-1).unsqueeze(-1), y.new_zeros(())

@@ -49,6 +49,7 @@ class Process(gpytorch.Module):
         self.roughness: Any = None
         self.input_warp: Any = None
         self.output_warp: Any = None
+        self.detail: Any = None  # The local solver adds it to a frozen copy.
 
     @property
     def is_plain(self) -> bool:

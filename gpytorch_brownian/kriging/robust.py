@@ -184,7 +184,7 @@ class BoundedPredictor(KrigingPredictor):
         weights, shift = self._shift(points, self._project(points))
         return unfold(weights + shift, points.x, self.rank)
 
-    def loo(self) -> Moments:
+    def loo(self, wanted: Tensor | None = None) -> Moments:
         """No closed form holds under a bound, so each site is left out in turn."""
         results = []
         for i in range(self.sites.size):

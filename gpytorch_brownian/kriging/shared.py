@@ -38,8 +38,8 @@ class SharedPredictor(Predictor):
     def predict(self, points: Points, joint: bool) -> Moments:
         return self._scaled(self.base.predict(points, joint))
 
-    def loo(self) -> Moments:
-        return self._scaled(self.base.loo())
+    def loo(self, wanted: Tensor | None = None) -> Moments:
+        return self._scaled(self.base.loo(wanted))
 
     def weights(self, points: Points) -> Tensor:
         return torch.broadcast_tensors(self.base.weights(points), self.nugget)[0]

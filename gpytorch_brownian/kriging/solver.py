@@ -49,8 +49,11 @@ class Predictor(ABC):
         """The ``... x m x n`` weights that the mean gives to the sites."""
 
     @abstractmethod
-    def loo(self) -> Moments:
-        """Each site's observation predicted from the others; the variance includes its noise."""
+    def loo(self, wanted: Tensor | None = None) -> Moments:
+        """Each site's observation predicted from the others; the variance includes its noise.
+
+        If only some rows are ``wanted``, the others may hold any finite values.
+        """
 
     def curvature(self, mean: Tensor) -> Tensor | None:
         """``1 / (mean - c)``, if the output is believed to be normal in ``log |y - c|``."""

@@ -19,10 +19,13 @@ class UpdatedPredictor(Predictor):
         base: A predictor on the first sites.
         later: The other sites.
         whole: Solves all the sites alike, as leaving one out needs.
+        block: How many points ``base`` can cheaply predict jointly.
     """
 
-    def __init__(self, base: Predictor, later: Sites, whole: Callable[[], Predictor]) -> None:
-        self.base, self.later, self._whole = base, later, whole
+    def __init__(
+        self, base: Predictor, later: Sites, whole: Callable[[], Predictor], block: int = 64
+    ) -> None:
+        self.base, self.later, self._whole, self._block = base, later, whole, block
         self.sites, self.level, self.nugget = base.sites.extend(later), base.level, base.nugget
         mean, covariance = base.predict(later.points, True)
         # The covariance is a difference, whose rounding goes with the prior's, as the nugget does.
@@ -39,7 +42,7 @@ class UpdatedPredictor(Predictor):
         return mean[..., :m, :], both[..., :m, :m], self.system.whiten(both[..., :m, m:])
 
     def _blocks(self, points: Points) -> list[Points]:
-        return points.split(max(64, self.later.size))
+        return points.split(max(self._block, self.later.size))
 
     def predict(self, points: Points, joint: bool) -> Moments:
         if not joint and len(blocks := self._blocks(points)) > 1:
@@ -67,5 +70,5 @@ class UpdatedPredictor(Predictor):
     def curvature(self, mean: Tensor) -> Tensor | None:
         return self.base.curvature(mean)
 
-    def loo(self) -> Moments:
-        return self._whole().loo()
+    def loo(self, wanted: Tensor | None = None) -> Moments:
+        return self._whole().loo(wanted)

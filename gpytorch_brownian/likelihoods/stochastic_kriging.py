@@ -18,7 +18,7 @@ from ..common.inputs import (
 from ..common.parameters import parameter
 from ..numerics.replicates import group_rows, take_rows
 from ..numerics.safe import positive_or_one
-from ..numerics.smoothing import evidence, smooth_variance, tune_smoother
+from ..numerics.smoothing import CELLS, evidence, in_cells, smooth_variance, tune_smoother
 from .base import PointwiseLikelihood
 
 VarianceMethod = Literal["smoothed", "plugin"]
@@ -52,6 +52,7 @@ class StochasticKrigingLikelihood(PointwiseLikelihood):
     """
 
     fallback_noise: Tensor = parameter("fallback_noise")
+    _local = False  #: Whether the cost must stay in proportion to the number of sites.
 
     def __init__(
         self,
@@ -92,6 +93,13 @@ class StochasticKrigingLikelihood(PointwiseLikelihood):
         )
         return self
 
+    @classmethod
+    def _of_model(cls, X: Tensor, Y: Tensor, method: VarianceMethod, local: bool) -> Self:
+        self = cls.__new__(cls)
+        self._local = local
+        cls.__init__(self, X, Y, method)
+        return self
+
     def _start(self, y: Tensor, method: VarianceMethod, standardized: bool) -> None:
         if method not in ("smoothed", "plugin"):
             raise ValueError(f"method must be 'smoothed' or 'plugin', got {method!r}.")
@@ -113,13 +121,17 @@ class StochasticKrigingLikelihood(PointwiseLikelihood):
             rebatch(self, means.shape[:-2], lambda tensor: tensor)
         counts = counts.to(means).expand_as(means)
         variances = variances * (counts > 1)
-        estimates, dof = evidence(sites, means, variances, counts)
-        widths, share = tune_smoother(sites, estimates, dof)
+        local, centres = self._local and sites.shape[-2] > 2 * CELLS, sites
+        estimates, dof = evidence(sites, means, variances, counts, local)
+        if local:
+            centres, estimates, dof = in_cells(sites, estimates, dof)
+        widths, share = tune_smoother(centres, estimates, dof)
         for name, value in {
             "sites": sites.expand(*means.shape[:-1], -1),
             "means": means.squeeze(-1),
             "variances": variances.squeeze(-1),
             "counts": counts.squeeze(-1),
+            "_centres": centres,
             "_estimates": estimates,
             "_dof": dof,
             "_widths": widths,
@@ -132,7 +144,7 @@ class StochasticKrigingLikelihood(PointwiseLikelihood):
         replicated = (self.counts - 1).clamp_min(0).sum(-1)[..., None, None]
         trust = (replicated / _ENOUGH_DOF).clamp_max(1)
         smooth = smooth_variance(
-            x, self.sites, self._estimates, self._dof, self._widths, self._share
+            x, self._centres, self._estimates, self._dof, self._widths, self._share
         )
         return trust * smooth, (1 - trust).expand_as(smooth)
 

@@ -19,7 +19,7 @@ from ..common.boundary_distance import BoundaryDistance
 from ..common.devices import on_device
 from ..common.inputs import Runs, Table
 from ..common.sobol import sobol
-from ..data.dataset import MAX_SITES, Dataset
+from ..data.dataset import Dataset
 from ..data.noise import are_replicates, noise_level
 from ..data.placement import Placement, place
 from ..data.reader import CatDims, Missing, read_runs
@@ -36,6 +36,7 @@ from . import lineup
 from .base import SurrogateModel
 from .modules import prepare_kernel, widened
 from .results import parameters_of, plain
+from .solvers import SolverName
 
 _PROBES = 256
 _MARGIN = 0.25  # The probes reach this share of each input's range beyond the data.
@@ -92,6 +93,7 @@ class AutoKrigingGP(SurrogateModel):
 
     #: The default members' additions, if the user gave no candidates. See ``migration``.
     _defaults: lineup.Additions | None = None
+    _members_solved = 3
 
     def __init__(
         self,
@@ -108,7 +110,8 @@ class AutoKrigingGP(SurrogateModel):
         trend: TrendSpec = "constant",
         objective: Objective = "map",
         outputs: Literal["independent", "shared"] = "independent",
-        max_sites: int = MAX_SITES,
+        solver: SolverName = "auto",
+        max_sites: int | None = None,
         missing: Missing = "raise",
         cat_dims: CatDims = None,
     ) -> None:
@@ -127,6 +130,7 @@ class AutoKrigingGP(SurrogateModel):
             objective=objective,
             method=method,
             outputs=outputs,
+            solver=str(solver),
             max_sites=max_sites,
         )
         self._start(table, input_transform, outcome_transform, settings)
@@ -208,11 +212,14 @@ class AutoKrigingGP(SurrogateModel):
     def _processes(self) -> list[Process]:
         return list(self.members)  # type: ignore[arg-type]
 
+    def _used(self) -> list[int]:
+        return [k for k, weights in enumerate(self.blend.weights.unbind(-1)) if weights.any()]
+
     def _solve(self, placement: Placement) -> MixturePredictor:
         sites, processes = placement.sites, self._frozen()
         weights = self.blend.weights.to(sites.y).unsqueeze(-2)
         shares = (weights / weights.sum(-1, keepdim=True)).split(1, dim=-1)
-        used = [k for k, share in enumerate(shares) if share.any()]
+        used = self._used()
         members = [MemberPredictor(processes[k], sites, self._solver) for k in used]
         factor = self.blend.factor.to(sites.y, copy=True).unsqueeze(-1)
         return MixturePredictor(members, [shares[k] for k in used], factor)
@@ -259,7 +266,7 @@ class AutoKrigingGP(SurrogateModel):
                 )
 
     def _after_optimizer(self) -> None:
-        members, sites = self._processes(), self._first().sites
+        members, sites = self._processes(), self._sample(self._first().sites)
         for member in members:
             blending.settle_roughness(member, sites)
         losses = blending.losses_of(members, sites, self._solver)

@@ -25,6 +25,7 @@ from torch import Tensor, nn
 from ..common.batching import rebatch
 from ..common.devices import on_device
 from ..common.inputs import Runs, Table, as_runs, inputs_to_batch, join_rows, outputs_from_batch
+from ..common.memory import require_memory
 from ..common.progress import Progress
 from ..data.categories import Indicators
 from ..data.columns import Columns
@@ -35,10 +36,12 @@ from ..data.reader import Training, read_variances
 from ..data.saturate import Saturate
 from ..data.scaling import Scaling, fit_input_transform, fit_outcome_transform
 from ..data.sites import Sites
+from ..fitting.detail import fit_detail
 from ..fitting.fit import PROGRESS_STEPS, Options
 from ..fitting.objective import LiveLoss
-from ..kriging.exact import EXACT
 from ..kriging.gaps import GapPredictor, has_gaps
+from ..kriging.local import JOINT_POINTS, is_large, sample_of
+from ..kriging.local_detail import Detail
 from ..kriging.process import Process
 from ..kriging.solver import Moments, Predictor, Solver
 from ..kriging.trend import check_enough_sites
@@ -52,6 +55,7 @@ from .modules import batched
 from .posterior import normal, without_floor
 from .results import LeaveOneOut, Prediction
 from .solution import Solution
+from .solvers import SOLVERS, choose
 from .summary import Summary, accuracy, caution, input_weights
 
 _PRIOR = ("first", "frozen", "first solved")  # What is cached, and holds after conditioning.
@@ -67,7 +71,10 @@ class SurrogateModel(GPyTorchModel, GP, FantasizeMixin):
     _data: Dataset
     _inputs: Columns
     _outputs: Columns
-    _solver: Solver
+    #: ``"exact"`` or ``"local"``: the solver in use.
+    solver: str
+    _wanted_solver: str | None  #: What the user asked for; ``None`` if there is no local solver.
+    _members_solved = 1  #: About how many processes predict, for the estimate of memory.
     _fitted = False
     _shared: bool  #: Whether the outputs share their processes.
     _cache: Cache
@@ -77,7 +84,7 @@ class SurrogateModel(GPyTorchModel, GP, FantasizeMixin):
     #: BoTorch looks for the transforms by name, so they are absent rather than ``None``.
     input_transform: Any
     outcome_transform: Any
-    max_sites: int
+    max_sites: int | None
     _num_starts = 4
 
     @abstractmethod
@@ -108,14 +115,39 @@ class SurrogateModel(GPyTorchModel, GP, FantasizeMixin):
         runs, likelihood, inputs, outputs = table
         with on_device(runs.X.device):
             data, replicated = Dataset(runs), settings.get("method") is not None
-            data.check(settings["max_sites"], replicated, likelihood is not None)
-            if settings.get("outputs") == "shared":
+            shared, wanted = settings.get("outputs") == "shared", settings.get("solver")
+            if shared and wanted == "local":
+                raise UnsupportedError("The local solver needs outputs='independent'.")
+            wanted = None if shared and wanted == "auto" else wanted
+            self.max_sites, self._wanted_solver, self._shared = (
+                settings["max_sites"],
+                wanted,
+                shared,
+            )
+            settings |= {"solver": self._choose(data, replicated), "wanted_solver": wanted}
+            data.check(replicated, likelihood is not None)
+            if shared:
                 check_shared_noise(runs, likelihood, replicated)
             for_inputs = fit_input_transform(input_transform, runs.X)
             for_outputs = fit_outcome_transform(outcome_transform, runs, for_inputs)
             settings |= {"input_transform": for_inputs, "outcome_transform": for_outputs}
             self._assemble(data, likelihood=likelihood, columns=(inputs, outputs), **settings)
         self._check_sites()
+
+    def _choose(self, data: Dataset, replicated: bool, slack: float = 1.0) -> str:
+        """The solver for these runs. It refuses too many."""
+        X, Y, _ = data.first
+        batch = X.shape[:-2] + (1 if self._shared else Y.shape[-1],)
+        shape = batch + (data.count_sites(replicated), X.shape[-1])
+        return choose(
+            self._wanted_solver, self.max_sites, shape, self._members_solved, X.device, slack
+        )
+
+    def _switch_to(self, solver: str) -> None:
+        """A model that has outgrown the exact solver keeps the local one."""
+        if (self.solver, solver) == ("exact", "local"):
+            self.solver = solver
+            self._settle()
 
     def _check_sites(self) -> None:
         check_enough_sites(self._processes()[0].trend, self._first().sites)
@@ -125,15 +157,20 @@ class SurrogateModel(GPyTorchModel, GP, FantasizeMixin):
         data: Dataset,
         *,
         likelihood: Likelihood | None,
-        max_sites: int,
+        max_sites: int | None,
         columns: tuple[Columns, Columns],
         method: Any = None,
         outputs: str = "independent",
+        solver: str = "exact",
+        wanted_solver: str | None = None,
         **transforms: nn.Module | None,
     ) -> None:
         """Put the model together. With a ``method``, repeated inputs are replicates."""
         super().__init__()
-        self._data, self._solver, self._cache, self._format = data, EXACT, Cache(), migration.FORMAT
+        if solver not in SOLVERS:
+            raise ValueError(f"A saved model's solver is 'exact' or 'local', got {solver!r}.")
+        self._data, self._cache, self._format = data, Cache(), migration.FORMAT
+        self.solver, self._wanted_solver = solver, wanted_solver
         self.max_sites, runs = max_sites, data.first
         for name in ("input_transform", "outcome_transform"):
             if transforms[name] is not None:
@@ -146,8 +183,8 @@ class SurrogateModel(GPyTorchModel, GP, FantasizeMixin):
             self.category_transform = Indicators(self._inputs, runs)
         if method is not None:
             y = outputs_from_batch(self._scaling().warped(runs)[0], self.num_outputs)
-            likelihood = StochasticKrigingLikelihood(
-                self._scaling().encoded(runs.X), y.to(runs.Y), method
+            likelihood = StochasticKrigingLikelihood._of_model(
+                self._scaling().encoded(runs.X), y.to(runs.Y), method, solver == "local"
             )
         likelihood = KnownNoiseLikelihood() if likelihood is None else likelihood
         self.likelihood = batched(likelihood, self._parameter_batch, runs.X)
@@ -161,6 +198,8 @@ class SurrogateModel(GPyTorchModel, GP, FantasizeMixin):
             "likelihood": None if derived else self.likelihood,
             "method": self.likelihood.method if self._replicated else None,
             "max_sites": self.max_sites,
+            "solver": self.solver,
+            "wanted_solver": self._wanted_solver,
             "outputs": "shared" if self._shared else "independent",
             "columns": (self._inputs, self._outputs),
             "input_transform": self._modules.get("input_transform"),
@@ -174,6 +213,7 @@ class SurrogateModel(GPyTorchModel, GP, FantasizeMixin):
             scaling, kept = self._scaling(), self._data.kept
             x = inputs_to_batch(scaling.encoded(runs.X), self.num_outputs)
             kept = kept if kept is None else inputs_to_batch(kept, self.num_outputs)
+            self.likelihood._local = self.solver == "local"
             self.likelihood._set_replicates(x, scaling.warped(runs)[0].to(x), kept)
         self._show_noise()
 
@@ -193,6 +233,14 @@ class SurrogateModel(GPyTorchModel, GP, FantasizeMixin):
         return super().construct_inputs(training_data) | options
 
     # What is derived from the runs.
+
+    @property
+    def _solver(self) -> Solver:
+        return SOLVERS[self.solver]
+
+    def _is_local(self, sites: Sites) -> bool:
+        """Whether these sites are solved locally. The local solver is exact on a small design."""
+        return self.solver == "local" and is_large(self._processes()[0], sites)
 
     @property
     def _replicated(self) -> bool:
@@ -237,8 +285,10 @@ class SurrogateModel(GPyTorchModel, GP, FantasizeMixin):
         """Copies of the processes in the solver's precision, which later changes do not reach."""
 
         def freeze() -> list[Process]:
-            dtype = self._scaling().dtype
-            return [deepcopy(p).to(dtype).requires_grad_(False).eval() for p in self._processes()]
+            dtype, processes = self._scaling().dtype, list(map(deepcopy, self._processes()))
+            for k, detail in getattr(self, "details", {}).items():
+                processes[int(k)].detail = deepcopy(detail)
+            return [p.to(dtype).requires_grad_(False).eval() for p in processes]
 
         return self._cache.value("frozen", [self], freeze)
 
@@ -254,30 +304,38 @@ class SurrogateModel(GPyTorchModel, GP, FantasizeMixin):
         return [GapPredictor] if honest and self._has_gaps() else []
 
     def _predictor(self, placement: Placement) -> Predictor:
-        """Plain kriging is solved again for later runs. Anything else is updated as a Gaussian."""
+        """Plain kriging is solved again for later runs. Anything else is updated as a Gaussian.
+
+        The local solver takes many later runs as it does first ones, as an update would be slow.
+        """
+        sites, data, local = placement.sites, self._data, self._is_local(placement.sites)
+        many = local and sites.size > self._first().sites.size + JOINT_POINTS
+        if many and data.batch_shape == data.first.X.shape[:-2] and not data.tracked:
+            return reduce(lambda p, step: step(p), self._adjustments(), self._solve(placement))
 
         def adjusted() -> Predictor | None:
-            steps = self._adjustments() or [lambda base: base] * self._shared
+            steps = self._adjustments() or [lambda base: base] * (self._shared or local)
             return (
                 reduce(lambda p, step: step(p), steps, self._solve(self._first()))
                 if steps
                 else None
             )
 
-        base = self._cache.value("first solved", [self], adjusted, self._fitted)
+        base = self._cache.value("first solved", [self], adjusted, (self._fitted, local))
         if base is None:
             return self._solve(placement)
-        sites, count = placement.sites, base.sites.size
+        count = base.sites.size
         if sites.size == count:
             return base
         later = Sites._make([*(t[..., count:, :] for t in sites[:-2]), *sites[-2:]])
-        return UpdatedPredictor(base, later, lambda: self._solve(placement))
+        block = JOINT_POINTS // 2 if local else 64
+        return UpdatedPredictor(base, later, lambda: self._solve(placement), block)
 
     def _solved(self) -> Solution:
         def solve() -> Solution:
             placement, scaling = self._placement(), self._scaling()
             parts = placement, scaling, self._data, self.likelihood, self._inputs
-            return Solution(self._predictor(placement), *parts)
+            return Solution(self._predictor(placement), *parts, self._is_local(placement.sites))
 
         return (
             solve()
@@ -355,7 +413,7 @@ class SurrogateModel(GPyTorchModel, GP, FantasizeMixin):
             raise ValueError(
                 f"num_starts and max_iter must be 1 or more: {num_starts}, {max_iter}."
             )
-        before = self._data, self._format
+        before = self._data, self._format, self.solver
         self._absorb()
         try:
             with (
@@ -363,14 +421,36 @@ class SurrogateModel(GPyTorchModel, GP, FantasizeMixin):
                 Progress(f"Fitting {type(self).__name__}", PROGRESS_STEPS, progress) as bar,
             ):
                 options = Options(self._solver, num_starts, max_iter, seed, bar)
-                self._fit(self._placement().sites, options)
+                self._fit(self._sample(self._placement().sites), options)
+                self._fit_details()
         except BaseException:
             if before[0].first.X.shape[:-2] == self.batch_shape:
-                self._data, self._format = before
+                self._data, self._format, self.solver = before
                 self._settle()
             raise
         self._fitted = True
         return self.eval()
+
+    def _sample(self, sites: Sites) -> Sites:
+        """The sites that the processes are fitted to."""
+        return sample_of(self._processes()[0], sites) if self.solver == "local" else sites
+
+    def _used(self) -> list[int]:
+        """The processes that have a part in predictions."""
+        return [0]
+
+    def _fit_details(self) -> None:
+        """After a fit to a subsample, learn what all the sites add to it."""
+        sites, processes = self._first().sites, self._processes()
+        self._set_details({})
+        if self._is_local(sites):
+            self._set_details({k: fit_detail(processes[k], sites) for k in self._used()})
+
+    def _set_details(self, details: dict[int, Detail]) -> None:
+        self._modules.pop("details", None)
+        if details:
+            self.details = nn.ModuleDict({str(k): v for k, v in details.items()})
+            self.details.to(self._data.first.X)
 
     def _check_fittable(self) -> None:
         data, learns = self._data, noise_level(self.likelihood) is not None
@@ -387,7 +467,10 @@ class SurrogateModel(GPyTorchModel, GP, FantasizeMixin):
         self._check_fittable()
         if self._data.later or self._format != migration.FORMAT:
             self._format = migration.FORMAT
-            self._replace_data(Dataset(self._data.runs.broadcast()))
+            data = Dataset(self._data.runs.broadcast())
+            if self._wanted_solver == "auto":
+                self._switch_to(self._choose(data, self._replicated))
+            self._replace_data(data)
 
     def _replace_data(self, data: Dataset) -> Self:
         """Keep the parameters and transforms for other runs, whose batch shape may be larger."""
@@ -423,7 +506,7 @@ class SurrogateModel(GPyTorchModel, GP, FantasizeMixin):
         learned = tuple(id(p) for p in self.parameters() if p.requires_grad)
 
         def build() -> list[LiveLoss]:
-            sites = self._placement().sites
+            sites = self._sample(self._placement().sites)
             return [LiveLoss(p, sites, self._solver) for p in self._judged(sites)]
 
         losses = [loss() for loss in self._cache.value("loss", self._transforms(), build, learned)]
@@ -509,6 +592,11 @@ class SurrogateModel(GPyTorchModel, GP, FantasizeMixin):
             ``len(X) x n`` for one output, and ``m x len(X) x n`` for several, after any batch.
         """
         solution = self._solved()
+        shape, runs = solution.points(X).x.shape, self._data.runs.X
+        size = 24 * shape[:-1].numel() * runs.shape[-2] * self.num_outputs
+        require_memory(
+            size, runs.device, f"A table of weights for {shape[-2]} points", "Ask for fewer."
+        )
         return solution.pointwise(X, solution.weights)
 
     @property
@@ -549,6 +637,7 @@ class SurrogateModel(GPyTorchModel, GP, FantasizeMixin):
         return Summary(
             model=type(self).__name__,
             fitted=self._fitted,
+            solver=self.solver,
             runs=X.shape[-2],
             inputs=X.shape[-1],
             input_names=self._inputs.names,
@@ -606,7 +695,7 @@ class SurrogateModel(GPyTorchModel, GP, FantasizeMixin):
     def _check_later(self, runs: Runs) -> None:
         """Refuse runs that the model cannot be conditioned on."""
         data = Dataset(self._data.runs, (runs,))
-        data.check(self.max_sites, self._replicated, noise_level(self.likelihood) is not None)
+        data.check(self._replicated, noise_level(self.likelihood) is not None)
         for warp in self._scaling().warps[:1]:
             if isinstance(warp, Saturate):
                 warp._check(runs.Y, "Y")
@@ -637,8 +726,11 @@ class SurrogateModel(GPyTorchModel, GP, FantasizeMixin):
         runs = as_runs(X, Y, noise, names=("X", "Y", "noise"), like=self._data.first)
         if noise is None and self._data.first.Yvar is not None:
             raise ValueError("The model has train_Yvar, so new runs need their variances: noise=.")
+        # A few runs past the limit do not end an exact model; its next fit does.
+        solver = self._choose(self._data.extended(runs), self._replicated, slack=1.25)
         self._check_later(runs)
         model = self._conditioned(runs.map(torch.clone))
+        model._switch_to(solver)
         model._show_noise()
         return model
 
@@ -738,7 +830,19 @@ class SurrogateModel(GPyTorchModel, GP, FantasizeMixin):
         record = migration.upgrade(self, state, prefix)
         self._format, self._fitted = int(record[0]), bool(record[1])
         self._data = self._data.divided_at(record[2:])
+        self._match_details(state, prefix)
         super()._load_from_state_dict(state, prefix, *args)
+
+    def _match_details(self, state: dict[str, Any], prefix: str) -> None:
+        """Take on the details that the state has. The exact solver has no use for them."""
+        start = prefix + "details."
+        keys = [key for key in state if key.startswith(start)]
+        if self.solver == "exact":
+            for key in keys:
+                del state[key]
+        boxes = {k: state.get(f"{start}{k}.box") for k in range(len(self._processes()))}
+        batch = self._parameter_batch
+        self._set_details({k: Detail(batch, box) for k, box in boxes.items() if box is not None})
 
     def load_state_dict(  # type: ignore[override]
         self,

@@ -11,7 +11,7 @@ from linear_operator.operators import DenseLinearOperator
 from torch import Tensor
 
 from ..common.inputs import Table
-from ..data.dataset import MAX_SITES, Dataset
+from ..data.dataset import Dataset
 from ..data.noise import KnownNoiseLikelihood
 from ..data.placement import Placement
 from ..data.reader import CatDims, Missing, read_runs
@@ -29,6 +29,7 @@ from . import protocol
 from .base import SurrogateModel
 from .modules import prepare_kernel, prepare_mean, widened
 from .results import describe_kernel, parameters_of
+from .solvers import SolverName
 
 
 class KrigingGP(SurrogateModel):
@@ -56,6 +57,8 @@ class KrigingGP(SurrogateModel):
             on the modules count under all three.
         input_transform: By default, the data's range is scaled to the unit cube.
         outcome_transform: By default, the outputs are standardised.
+        solver: ``"exact"``; or ``"local"``, whose cost grows at most in proportion to the runs.
+            ``"auto"`` is exact up to 8,000 sites, or up to ``max_sites``, if memory allows.
         max_sites: Larger designs are refused.
         outputs: ``"shared"`` is for curves and fields: all outputs have one kernel and one
             factorisation, and each its own trend and amplitude.
@@ -83,7 +86,8 @@ class KrigingGP(SurrogateModel):
         trend: TrendSpec = "constant",
         objective: Objective = "map",
         outputs: Literal["independent", "shared"] = "independent",
-        max_sites: int = MAX_SITES,
+        solver: SolverName = "auto",
+        max_sites: int | None = None,
         missing: Missing = "raise",
         cat_dims: CatDims = None,
     ) -> None:
@@ -93,7 +97,7 @@ class KrigingGP(SurrogateModel):
             "trend": trend,
             "outputs": outputs,
         }
-        settings = dict(prior, objective=objective, max_sites=max_sites)
+        settings = dict(prior, objective=objective, solver=str(solver), max_sites=max_sites)
         table = read_runs(train_X, train_Y, train_Yvar, likelihood, missing, cat_dims)
         self._start(table, input_transform, outcome_transform, settings)
 

@@ -30,6 +30,7 @@ def fit_for_botorch(
         model._absorb()
         optimizer(mll.train(), closure=closure, **settings)
         model._after_optimizer()
+        model._fit_details()
         return mll.eval()
     options = dict(settings.pop("options", None) or {})
     arguments = {

@@ -10,12 +10,14 @@ from gpytorch.likelihoods import Likelihood
 from torch import Tensor
 
 from ..common.inputs import Runs, Table, as_variances, outputs_from_batch
+from ..common.memory import require_memory
 from ..data.columns import Columns
 from ..data.dataset import Dataset
 from ..data.noise import run_noise
 from ..data.placement import Placement
 from ..data.scaling import Scaling
 from ..data.sites import Points
+from ..kriging.local import JOINT_POINTS
 from ..kriging.solver import Moments, Predictor
 from ..kriging.warps import OutputWarp
 from ..likelihoods.robust_nugget import check_perturbation
@@ -50,6 +52,7 @@ class Solution(NamedTuple):
     data: Dataset
     likelihood: Likelihood
     inputs: Columns
+    local: bool  #: Whether covariances between points, and leaving out every site, are dear.
     #: The known variances of new runs, on the warped scale, if they are not the typical ones.
     own_variances: Tensor | None = None
 
@@ -91,7 +94,8 @@ class Solution(NamedTuple):
         predictor, scaling, dtype = self.predictor, self.scaling, self.data.first.Y.dtype
         count = points.x.shape[-2]
         sets = max(points.x.shape[:-2].numel(), predictor.sites.y.shape[:-2].numel())
-        joint = not marginal and 1 < count <= _EAGER_POINTS and count**2 * sets <= _EAGER_ENTRIES
+        most = JOINT_POINTS if self.local else _EAGER_POINTS
+        joint = not marginal and 1 < count <= most and count**2 * sets <= _EAGER_ENTRIES
         mean, spread = predictor.predict(points, True) if joint else predictor.marginals(points)
         noise, tracked = self._noise(points, mean, observation_noise), torch.is_grad_enabled()
 
@@ -101,6 +105,8 @@ class Solution(NamedTuple):
             return (spread * scaling.scale.square()).to(dtype)
 
         def covariance() -> Tensor:
+            work, way_on = f"The covariance of {count} points", "Ask for fewer, or use predict."
+            require_memory(24 * count**2 * sets, mean.device, work, way_on)
             with torch.set_grad_enabled(tracked):
                 return finish(predictor.predict(points, True).spread, True)
 
@@ -172,9 +178,10 @@ class Solution(NamedTuple):
 
         return self.pointwise(X, norm).squeeze(-1)
 
-    def loo(self) -> LeaveOneOut:
+    def loo(self, runs: Tensor | None = None) -> LeaveOneOut:
+        """If only some ``runs`` are wanted, the other rows may hold anything."""
         predictor, placement, scaling, data, *_ = self
-        mean, variance = predictor.loo()
+        mean, variance = predictor.loo(runs if runs is None else placement.site[..., runs].unique())
         variance = variance + predictor.noise() * (placement.replicates - 1)
         parts = mean * scaling.scale + scaling.offset, variance * scaling.scale.square()
         mean, variance = (placement.by_run(part).to(data.first.Y) for part in parts)

@@ -9,7 +9,6 @@ from gpytorch.means import Mean
 from torch import Tensor
 
 from ..common.inputs import Table
-from ..data.dataset import MAX_SITES
 from ..data.reader import CatDims, Missing, read_runs
 from ..data.sites import Sites
 from ..fitting.calibration import loo_factor
@@ -19,6 +18,7 @@ from ..kriging.trend import TrendSpec
 from ..likelihoods.stochastic_kriging import VarianceMethod
 from .kriging import KrigingGP
 from .modules import centred_gibf
+from .solvers import SolverName
 
 
 class StochasticKrigingGP(KrigingGP):
@@ -54,7 +54,8 @@ class StochasticKrigingGP(KrigingGP):
         mean_module: Mean | None = None,
         trend: TrendSpec = "constant",
         objective: Objective = "map",
-        max_sites: int = MAX_SITES,
+        solver: SolverName = "auto",
+        max_sites: int | None = None,
         missing: Missing = "raise",
         cat_dims: CatDims = None,
     ) -> None:
@@ -65,7 +66,9 @@ class StochasticKrigingGP(KrigingGP):
                 "Pass a known train_Yvar to KrigingGP."
             )
         prior = {"covar_module": covar_module, "mean_module": mean_module, "trend": trend}
-        settings = dict(prior, method=str(method), objective=objective, max_sites=max_sites)
+        settings = dict(
+            prior, method=str(method), objective=objective, solver=str(solver), max_sites=max_sites
+        )
         self._start(table, input_transform, outcome_transform, settings)
 
     def _default_kernel(self, x: Tensor) -> Kernel:
@@ -73,5 +76,5 @@ class StochasticKrigingGP(KrigingGP):
 
     def _fit(self, sites: Sites, options: Options) -> None:
         super()._fit(sites, options)
-        if self.objective == "map":
+        if self.objective == "map" and not self._is_local(self._first().sites):
             self._widen(loo_factor(self._solved().predictor))

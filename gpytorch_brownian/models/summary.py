@@ -8,11 +8,13 @@ from torch import Tensor
 
 from ..common.sobol import sobol
 from ..data.sites import Sites
+from ..numerics.neighbours import shuffled
 from ..numerics.safe import positive_or_one
 from .posterior import half_width
-from .results import explained, plain
+from .results import LeaveOneOut, explained, plain
 from .solution import Solution
 
+_SCORED = 2000  # The runs that are left out in turn, of a design that is solved locally.
 _SHOWN = 5  # Inputs, members, and entries of a list.
 
 
@@ -23,11 +25,13 @@ class Summary(dict[str, Any]):
         outputs = self.get("output_names")
         of = f" of {_format(outputs).strip('[]')}" if outputs else ""
         lines = [f"{self['model']}{of}: {self['runs']} runs, {self['inputs']} inputs"]
+        lines[0] += ", local solver" * (self["solver"] == "local")
         lines += ["NOT FITTED: these are the starting parameters. Call fit()."] * (
             not self["fitted"]
         )
         lines += [
-            "accuracy, by leave-one-out",
+            "accuracy, by leave-one-out"
+            + f" of {self['loo_runs']} runs" * (self["loo_runs"] < self["runs"]),
             _pairs(self, "loo_q2", "loo_rmse", "loo_coverage_95"),
         ]
         if self["loo_caution"]:
@@ -79,7 +83,11 @@ def _format(value: Any, style: str = ".4g") -> str:
 
 
 def accuracy(solution: Solution, Y: Tensor) -> dict[str, Any]:
-    loo, predictor = solution.loo(), solution.predictor
+    predictor, runs = solution.predictor, torch.arange(Y.shape[-2], device=Y.device)
+    if solution.local and len(runs) > 2 * _SCORED:
+        runs = shuffled(solution.data.runs.X.flatten(0, -2)[: len(runs)])[:_SCORED]
+    loo = LeaveOneOut(*(part[..., runs, :] for part in solution.loo(runs)))
+    Y = Y[..., runs, :]
     errors, batch = Y - loo.mean, predictor.sites.batch_shape
     covered = (errors.abs() <= half_width(0.95) * loo.variance.sqrt()).to(Y)
     nugget, rmse = (
@@ -90,6 +98,7 @@ def accuracy(solution: Solution, Y: Tensor) -> dict[str, Any]:
         "loo_q2": plain(explained(rmse, Y), Y.shape[:-2]),
         "loo_rmse": plain(rmse, Y.shape[:-2]),
         "loo_coverage_95": plain(covered.mean(-2), Y.shape[:-2]),
+        "loo_runs": len(runs),
         "nugget": plain(nugget.expand(*batch, 1, 1), batch),
     }
 

@@ -17,6 +17,9 @@ def take_rows(table: Tensor, index: Tensor) -> Tensor:
 
 def sort_rows(x: Tensor) -> Tensor:
     """The stable lexicographic order of the rows."""
+    values, order = x[..., 0].sort(dim=-1, stable=True)
+    if values.diff(dim=-1).all():  # The first column decides.
+        return order
     order = torch.arange(x.shape[-2], device=x.device).expand(x.shape[:-1])
     for column in reversed(x.unbind(-1)):
         order = order.gather(-1, column.gather(-1, order).argsort(dim=-1, stable=True))

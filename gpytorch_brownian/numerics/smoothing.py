@@ -6,12 +6,19 @@ widths and that share maximise the leave-one-site-out likelihood of the sample v
 """
 
 import math
+from functools import reduce
 
 import torch
 from torch import Tensor
 
+from .neighbours import Tree
+from .replicates import Groups, sort_rows, take_rows
 from .safe import column_ranges, positive_or_one, safe_log, squared_distance
 
+#: Into how many cells the sites of a large design are pooled. Saved models rely on it.
+CELLS = 500
+
+_NEAREST = 17
 _LOG_WIDTHS = (-4.0, -3.0, -2.0, -1.0, 0.0, 1.0)
 _STEPS = 30
 _WIDTH_PRIOR_SD = 1.0
@@ -26,29 +33,60 @@ def pooled_variance(variances: Tensor, dof: Tensor) -> Tensor:
     return (variances * dof).sum(-2, keepdim=True) / dof.sum(-2, keepdim=True).clamp_min(1)
 
 
+def _nearest(unit: Tensor, counts: Tensor) -> Tensor:
+    """For each site, the rows of itself and of the nearest others that have runs."""
+    # Those without runs are moved out of reach.
+    unit = unit + 1e3 * (counts == 0)
+    rows = [Tree(own).nearest(own, _NEAREST) for own in unit.reshape(-1, *unit.shape[-2:])]
+    return torch.stack(rows).view(*unit.shape[:-1], -1)
+
+
 def evidence(
-    sites: Tensor, means: Tensor, variances: Tensor, counts: Tensor
+    sites: Tensor, means: Tensor, variances: Tensor, counts: Tensor, local: bool = False
 ) -> tuple[Tensor, Tensor]:
     """Each site's variance estimate and its degrees of freedom.
 
     A single run has no sample variance, but in a dense design its difference from the nearest sites
     is mostly noise. Such differences count if on average they are no larger than the replicates'
     pooled variance would make them, and fade out by the time they are three times that.
+    With ``local``, only a few of the nearest sites are looked at.
     """
     dof, single = (counts - 1).clamp_min(0), counts == 1
     if not (single.any() and dof.any()):
         return variances, dof
     unit = (sites - sites[..., :1, :]) / column_ranges(sites)[1]
-    itself = torch.eye(sites.shape[-2], dtype=torch.bool, device=sites.device)
-    closeness = -4 * safe_log(squared_distance(unit, unit))
-    weights = torch.where(itself | (counts.mT == 0), -1e30, closeness).softmax(-1)
-    differences = (means - weights @ means).square() / (
-        1 + weights.square() @ (1 / counts.clamp_min(1))
+    own = torch.arange(sites.shape[-2], device=sites.device)
+    rows = _nearest(unit, counts) if local else own.unsqueeze(0)
+
+    def of_others(values: Tensor) -> Tensor:
+        return take_rows(values, rows.flatten(-2))[..., 0].unflatten(-1, rows.shape[-2:])
+
+    if local:
+        squares = reduce(torch.add, ((c - of_others(c)).square() for c in unit.split(1, dim=-1)))
+    else:
+        squares = squared_distance(unit, unit)
+    unused = (rows == own.unsqueeze(-1)) | (of_others(counts) == 0)
+    weights = torch.where(unused, -1e30, -4 * safe_log(squares)).softmax(-1)
+    differences = (means - (weights * of_others(means)).sum(-1, keepdim=True)).square() / (
+        1 + (weights.square() / of_others(counts).clamp_min(1)).sum(-1, keepdim=True)
     )
     pooled = pooled_variance(variances, dof)
     excess = pooled_variance(differences, single.to(dof)) / positive_or_one(pooled)
     trust = ((3 - excess) / 2).clamp(0, 1) * (pooled > 0)
     return differences.where(single, variances), dof + _DIFFERENCE_DOF * trust * single
+
+
+def in_cells(sites: Tensor, variances: Tensor, dof: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """Many sites pooled by the nearest of a few: the cells' centres, variances and dof."""
+    unit = (sites - sites[..., :1, :]) / column_ranges(sites)[1]
+    rows = sort_rows(sites)[..., :: -(-sites.shape[-2] // CELLS)]
+    seeds = take_rows(unit, rows)
+    blocks = unit.split(_BLOCK // CELLS, dim=-2)
+    cell = torch.cat([squared_distance(block, seeds).argmin(-1) for block in blocks], dim=-1)
+    total = Groups(cell, rows, rows).total
+    size = positive_or_one(total(dof))
+    first = sites[..., :1, :]
+    return first + total((sites - first) * dof) / size, total(variances * dof) / size, total(dof)
 
 
 def _log_weights(x: Tensor, sites: Tensor, dof: Tensor, widths: Tensor) -> Tensor:

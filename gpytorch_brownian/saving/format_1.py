@@ -44,6 +44,7 @@ def upgrade(contents: dict[str, Any]) -> dict[str, Any]:
     state, settings = contents["state"], dict(contents["arguments"])
     replicated = "likelihood.raw_fallback_noise" in state
     settings = {"likelihood": None, "method": "smoothed" if replicated else None} | settings
+    settings["solver"] = "exact"
     X, Y, _ = contents["runs"][0]
     settings["columns"] = describe([Columns.plain(t.shape[-1]) for t in (X, Y)])
     if contents["model"] == "BoundaryGP":

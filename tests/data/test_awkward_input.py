@@ -8,6 +8,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import gpytorch_brownian as gb
+from gpytorch_brownian.common import memory
 from tests.support import (
     INTERPOLATING,
     MODELS,
@@ -186,9 +187,20 @@ def test_errors_name_the_argument_and_the_place(name):
 
 
 @EVERY
-def test_large_problems_are_refused(name):
-    with pytest.raises(ValueError, match="max_sites=8000.*SingleTaskVariationalGP"):
-        MODELS[name](*data(100_000))
+def test_large_problems_are_refused(name, monkeypatch):
+    monkeypatch.setattr(memory, "capacity", lambda device: 16e9)
+    X, Y = data(20_000)
+    if name in ("kriging", "stochastic", "auto"):
+        assert MODELS[name](X[:8001], Y[:8001]).solver == "local"
+        with pytest.raises(ValueError, match=r"about \d+\.\d GB.*solver='local'"):
+            MODELS[name](X, Y, solver="exact")
+        with pytest.raises(ValueError, match="14 sites"):
+            MODELS[name](*data_for(name), solver="local", max_sites=13)
+    else:
+        with pytest.raises(ValueError, match="max_sites=8000.*SingleTaskVariationalGP"):
+            MODELS[name](X, Y)
+        with pytest.raises(ValueError, match=r"about \d+\.\d GB.*SingleTaskVariationalGP"):
+            MODELS[name](X, Y, max_sites=10**6)
     with pytest.raises(ValueError, match="14 sites"):
         MODELS[name](*data_for(name), max_sites=13)
     assert MODELS[name](*data_for(name), max_sites=14).num_outputs == 1

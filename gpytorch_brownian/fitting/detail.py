@@ -1,0 +1,225 @@
+"""Fit a process's detail by Vecchia's likelihood: each site given the anchors and its nearest
+earlier sites (Stein, Chi and Welty 2004), for a sample of the sites.
+"""
+
+import math
+from copy import deepcopy
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..data.noise import noise_level
+from ..data.sites import Sites
+from ..kriging.local import Member, counts_for, members
+from ..kriging.local_anchors import Anchors, rows_of
+from ..kriging.local_detail import Detail, input_scales, matern
+from ..kriging.local_kriging import Counts, LocalKriging
+from ..kriging.process import Process
+from ..kriging.system import KrigingSystem
+from ..numerics.neighbours import nearest_earlier
+from .lbfgs import Descent, minimize
+from .search_space import blocks
+
+_TERMS = 2000
+_NEIGHBOURS = 30
+_LEADS = (0.5, 1.0)  # Are tried in turn, for as long as the neighbours get better.
+_STEPS = 30
+_RIDGES = 10
+_EVIDENCE = 10.0  # The nats that a detail must gain, besides one for each parameter.
+_HELD_OUT = 1000
+
+
+class Vecchia:
+    """The likelihood of what the anchors leave of some sites.
+
+    Its covariance is ``share remainder + variance matern + known + factor learned``. A position is
+    the logarithms of ``share``, ``factor``, ``variance`` and the lengthscales.
+
+    Args:
+        anchors: The anchors.
+        detail: Gives the columns that the Matern field sees.
+        sites: The other sites. ``known`` is all their noise, and ``gain`` the learned part of it.
+        groups: For each term, the rows of the neighbours and then that of its own site.
+    """
+
+    def __init__(self, anchors: Anchors, detail: Detail, sites: Sites, groups: Tensor) -> None:
+        part, remainders, residuals = rows_of(sites, groups), [], []
+        for block in groups.split(max(1, 2**19 // (groups.shape[-1] * anchors.width))):
+            here = rows_of(sites, block.flatten())
+            mean, features = (t.unflatten(0, block.shape) for t in anchors.view(here.points))
+            prior = anchors.covariance.gram(here.x.unflatten(0, block.shape))
+            remainders.append(prior - anchors.explained(features, features))
+            residuals.append(sites.y[block] - mean)
+        self.floor = anchors.floor(part.x) * anchors.amplitude
+        self.remainder = torch.cat(remainders) * anchors.amplitude + self.floor[..., 0].diag_embed()
+        self.size = self.floor / anchors.system.relative_nugget
+        columns = detail.columns(part.x)
+        self.y, self.x = torch.cat(residuals), columns - columns[:, -1:]
+        self.known, self.learned = (part.known - part.gain).clamp_min(0), part.gain
+
+    def __call__(self, position: Tensor, detailed: bool) -> tuple[Tensor, Tensor]:
+        """The negative log likelihood, and each term's variance."""
+        (share, factor, variance), matrix = position[:3].exp(), self.remainder
+        matrix, noise, size = share * matrix, self.known + factor * self.learned, share * self.size
+        if detailed:
+            x = self.x * (-position[3:]).exp()
+            norms = x.square().sum(-1, keepdim=True)
+            squares = torch.baddbmm(norms + norms.mT, x, x.mT, alpha=-2).clamp_min(0)
+            matrix, size = matrix + variance * matern(squares), size + variance
+        with torch.no_grad():
+            system = KrigingSystem(matrix, noise, size, noise[..., :0], None)
+            whitened = system.whiten(self.y.mT)
+            own, rows = whitened[..., -1:].clone(), torch.cat([0 * whitened, whitened], dim=-2)
+            rows[:, :, -1] = rows.new_tensor([1.0, 0.0])
+            contrast, earlier = system.finish(rows).split(1, dim=-2)
+            # The gradient of a term in its covariance has rank two.
+            slope = ((1 - own.square()) / 2 * contrast - own * earlier).mT * contrast
+            variances = system.root[:, -1, -1].square()
+        value = (variances.log() + own.square().flatten()).sum() / 2
+        diagonal = (noise + system.relative_nugget * size)[..., 0]
+        linear = (slope * matrix).sum() + (slope.diagonal(dim1=-2, dim2=-1) * diagonal).sum()
+        return value + (linear - linear.detach()), variances
+
+
+class _Fit(NamedTuple):
+    descent: Descent
+    noisy: bool  #: Whether the noise is most of a typical term's variance.
+
+    @property
+    def position(self) -> Tensor:
+        return self.descent.x[0]
+
+    @property
+    def loss(self) -> float:
+        return float(self.descent.value)
+
+
+def _descend(
+    likelihood: Vecchia, start: Tensor, box: Tensor, detailed: bool, earlier: _Fit | None = None
+) -> _Fit:
+    count = len(likelihood.y)
+
+    def loss(positions: Tensor, _: Tensor) -> tuple[Tensor, Tensor]:
+        with torch.enable_grad():
+            position = positions[0].detach().requires_grad_()
+            # The process's own amplitude stands, unless the terms speak against it.
+            value = (likelihood(position, detailed)[0] + position[0].square() / 2) / count
+            (gradient,) = torch.autograd.grad(value, position)
+        value = value.detach() + 0 * gradient.sum()
+        return value.nan_to_num(torch.inf, torch.inf)[None], gradient.nan_to_num(0, 0, 0)[None]
+
+    starts, known = start.clamp(*box)[None], earlier and earlier.descent
+    found = minimize(loss, starts, (box[0], box[1]), 1e-5, _STEPS, earlier=known)
+    noise = (likelihood.known + found.x[0, 1].exp() * likelihood.learned)[:, -1, 0]
+    noisy = (noise / likelihood(found.x[0], detailed)[1]).median() > 0.5
+    return _Fit(found._replace(value=found.value * count), bool(noisy))
+
+
+def _starts(plain: Tensor, lengths: Tensor) -> Tensor:
+    """Weak details: of three ranges in all the inputs, and of a short one in each column alone."""
+    dim, far = len(lengths), torch.full_like(lengths, 3.0).repeat(3)
+    whole = torch.cat([lengths.clamp_max(2.0), far[dim:]]) + far.new_tensor([[-1.5], [-0.5], [0.5]])
+    columns = lengths.argsort()[:_RIDGES] + dim * torch.arange(3, device=far.device).unsqueeze(-1)
+    ridges = (far - 1.5).expand(columns.numel(), -1).scatter(1, columns.view(-1, 1), -2.0)
+    heads = plain[:3] + far.new_tensor([-0.4, 0.0, -1.0])
+    return torch.cat([heads.expand(len(whole) + len(ridges), -1), torch.cat([whole, ridges])], -1)
+
+
+def _fit_member(member: Member, counts: Counts, factors: Tensor) -> tuple[Tensor, bool]:
+    """Set the detail. Returns the factor on the learned noise, and whether the noise dominates."""
+    process, detail, count = member.process, member.process.detail, counts.anchors
+    anchors = Anchors(process, rows_of(member.sites, slice(count)))
+    sites = rows_of(member.sites, slice(count, None))
+    near = min(_NEIGHBOURS, sites.size - 1)
+    rows = torch.arange(near, sites.size, max(1, sites.size // _TERMS), device=factors.device)
+
+    def likelihood(scales: Tensor) -> Vecchia:
+        groups = torch.cat([nearest_earlier(sites.x * scales, rows, near), rows[:, None]], dim=-1)
+        return Vecchia(anchors, detail, sites, groups)
+
+    scales = input_scales(anchors.covariance, member.sites.x)[0]
+    first, relative = likelihood(scales), scales * detail.box[1]
+    level = (first.y.square().mean() + (1e-12 * sites.spread()).square()).log().view(1)
+    reach = (first.x[..., : len(scales)] * relative).norm(dim=-1).amax(-1).median()
+    sides = level.new_tensor([[-1.0], [1.0]])
+    box = [15 * sides - 8, factors.log(), level + 15 * sides, 9 * sides * detail.lengthscale]
+    limits = torch.cat(box, dim=-1)
+    start = torch.zeros_like(limits[0]).index_fill(0, rows.new_tensor(2), level[0])
+    plain = _descend(first, start, limits, False)
+    starts = _starts(plain.position, (3 * reach / relative).log()).clamp(*limits)
+    losses = torch.stack([first(start, True)[0] for start in starts]).nan_to_num(torch.inf)
+    best = _descend(first, starts[losses.argmin()], limits, True)
+    if not best.loss < plain.loss - _EVIDENCE - len(scales):
+        best = plain
+    for lead in _LEADS * (best is not plain):
+        detail.lengthscale.copy_(best.position[3:].exp())
+        moved = likelihood(scales.log().lerp(detail.rates()[0].log(), lead).exp())
+        again = _descend(moved, best.position, limits, True, best)
+        if not again.loss < best.loss:
+            break
+        best = again
+        detail.lead.fill_(lead)
+    share, factor, variance = best.position[:3].exp()
+    detail.share.copy_(share)
+    if best is not plain:
+        detail.variance.copy_(variance / share)
+        detail.lengthscale.copy_(best.position[3:].exp())
+    return factor, best.noisy
+
+
+def _spread(kriging: LocalKriging) -> Tensor:
+    """The factor on the field's variance at which 95% intervals hold 95% of some sites left out."""
+    rows = torch.arange(min(_HELD_OUT, kriging.rest.size), device=kriging.sites.y.device)
+    (mean, variance), sites = kriging.loo(rows), rows_of(kriging.rest, rows)
+    needed = (((sites.y - mean) / 1.96).square() - sites.known) / variance
+    return needed.nan_to_num(1.0).quantile(0.95).clamp(0.25, 100.0)
+
+
+def _with_noise(process: Process, sites: Sites, learned: bool) -> Sites:
+    """The sites as the solver sees them: with all their noise ``known``, and the part of it that
+    is learned as their ``gain``.
+    """
+    curve = process.output_warp and process.output_warp.curve(sites)
+    seen, level = process.warped(sites, curve)[0], noise_level(process.likelihood)
+    rough = 0.0 if process.roughness is None else process.roughness(sites) * process.roughness.unit
+    gain = seen.gain * (level if learned else 0.0) + rough  # type: ignore[operator]
+    return seen._replace(known=seen.noise(level) + rough, gain=gain)
+
+
+@torch.no_grad()
+def fit_detail(process: Process, sites: Sites) -> Detail:
+    """The detail of a fitted process. Its noise and its roughness are learned again, in place.
+
+    A process whose amplitude the user has fixed stays as it is.
+    """
+    own, found = deepcopy(process).to(sites.y.dtype), list(blocks(process, sites))
+    noise = set(process.likelihood.modules() if process.likelihood else ())
+    noise -= {module for _, module, *_ in process.own_priors()}
+    free = [block for block in found if block.slot.owner in noise]
+    sites = _with_noise(own, sites, bool(free))
+    own.likelihood = None
+    detail, counts = Detail(sites.batch_shape, sites.x), counts_for(process, sites)
+    if not any(block.slot.name == "raw_outputscale" for block in found):
+        return detail
+    factors = torch.ones_like(detail.share)
+    ends = factors * factors.new_tensor([[math.exp(-25)], [math.exp(5)]])
+    for block in free:
+        allowed = torch.stack(block.allowed(), dim=1) / block.value().unsqueeze(1)
+        ends = ends.clamp(*allowed.to(ends).view_as(ends).split(1, dim=-2))
+    for index, member in members(own, sites):
+        fitting, seen = member.fitting(counts), member.sites
+        factors[index], noisy = _fit_member(member, fitting, ends[index])
+        if not noisy:  # Otherwise the errors say little about the field.
+            seen = seen._replace(known=seen.known - seen.gain + factors[index] * seen.gain)
+            kriging = LocalKriging(member.process, member.process.detail, seen, fitting)
+            member.process.detail.spread.copy_(_spread(kriging))
+        for name, value in member.process.detail.named_buffers():
+            detail.get_buffer(name)[index] = value
+    for block in free:
+        value = (block.value() * factors.view(-1, 1)).clamp(*block.allowed())
+        raw = value if block.constraint is None else block.constraint.inverse_transform(value)
+        block.slot.tensor.copy_(raw.view_as(block.slot.tensor))
+    if process.roughness is not None:
+        process.roughness.raw_log_roughness.add_(factors.log())
+    return detail

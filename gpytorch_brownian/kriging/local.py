@@ -1,0 +1,212 @@
+"""The local solver. Its time and memory are at most in proportion to the number of sites.
+
+A process is fitted to a subsample, and ``fitting/detail.py`` then adds what only all the sites
+show. ``local_kriging.py`` predicts. A design no larger than that subsample is solved exactly.
+"""
+
+from collections.abc import Callable, Iterator
+from copy import deepcopy
+from functools import cached_property
+from itertools import product
+
+import torch
+from gpytorch.kernels import MaternKernel
+from torch import Tensor
+
+from ..common.batching import rebatch
+from ..common.devices import on_device
+from ..data.noise import noise_level
+from ..data.sites import Points, Sites
+from ..numerics.neighbours import shuffled
+from ..numerics.replicates import group_rows
+from .exact import ExactProblem, exact_bytes
+from .local_anchors import rows_of
+from .local_detail import Detail
+from .local_kriging import Counts, LocalKriging
+from .paths import Paths, prior_paths, ripples, unexplained
+from .predictor import KrigingPredictor
+from .process import Process
+from .solver import Moments, Predictor, Solver
+from .trend import Trend
+
+#: The most points whose covariance costs about as much as their variances.
+JOINT_POINTS = 16
+
+
+def counts_for(process: Process, sites: Sites) -> Counts:
+    """The usual counts, with more anchors for a trend of many terms."""
+    row = Sites._make(tensor[..., :1, :] for tensor in sites)
+    row = row._replace(active=torch.ones_like(row.active))
+    terms, counts = Trend(process.trend, row)._basis(row.points).shape[-1], Counts()
+    return counts._replace(anchors=max(counts.anchors, 2 * terms))
+
+
+def is_large(process: Process, sites: Sites) -> bool:
+    """Whether there are more sites than are solved exactly: twice as many as the anchors."""
+    return sites.size > 2 * Counts().anchors and sites.size > 2 * counts_for(process, sites).anchors
+
+
+def sample_of(process: Process, sites: Sites) -> Sites:
+    """The sites that the process is fitted to."""
+    large = is_large(process, sites)
+    return sites.subsample(2 * counts_for(process, sites).anchors) if large else sites
+
+
+def local_bytes(size: int, dim: int, batch: int, members: int) -> int:
+    """About the most memory that fitting and solving takes: copies of the sites, and workspace."""
+    exact = exact_bytes(min(size, 2 * Counts().anchors), batch, members)
+    return exact + 8 * size * (dim + 4) * batch * (6 + 4 * members)
+
+
+class Member:
+    """One member of a batch on its own, since each has its own neighbours.
+
+    Attributes:
+        process: A frozen copy of its process, with a detail.
+        sites: Its active sites, shuffled. Those at one input are one, at their weighted mean.
+        site: For each of the batch's sites, its place among these, or 0 if it is not active.
+        shares: And its weight in that mean.
+    """
+
+    @torch.no_grad()
+    def __init__(self, process: Process, sites: Sites, batch: torch.Size, index: tuple) -> None:
+        self.process = process = deepcopy(process).to(sites.y.dtype).requires_grad_(False)
+        rebatch(process, batch, lambda tensor: tensor[index])
+        whole = Sites._make(tensor.expand(*batch, -1, -1)[index] for tensor in sites)
+        process.detail = process.detail or Detail(torch.Size(), whole.x)
+        active = whole.active[:, 0].nonzero()[:, 0]
+        own = rows_of(whole, active)
+        twins, shares = group_rows(own.x), torch.ones_like(own.y)
+        if twins.repeats:
+            noise = own.noise(noise_level(process.likelihood))
+            precision = 1 / noise.maximum(1e-30 * own.spread().square())
+            shares = precision / twins.total(precision)[twins.site]
+            y, known, gain = (
+                twins.total(t * shares) for t in (own.y, own.known * shares, own.gain * shares)
+            )
+            own = rows_of(own, twins.row)._replace(y=y, known=known, gain=gain)
+        order = shuffled(own.x)
+        self.sites = rows_of(own, order)
+        self.site = active.new_zeros(whole.size).index_put((active,), order.argsort()[twins.site])
+        self.shares = torch.zeros_like(whole.y).index_put((active,), shares)
+
+    def fitting(self, counts: Counts) -> Counts:
+        """The counts, with no more than half of the sites as anchors."""
+        return counts._replace(anchors=min(counts.anchors, self.sites.size // 2))
+
+
+def members(process: Process, sites: Sites) -> Iterator[tuple[tuple[int, ...], Member]]:
+    """Each member of the batch, with its index."""
+    batch = torch.broadcast_shapes(sites.batch_shape, process.covar_module.batch_shape)
+    return ((index, Member(process, sites, batch, index)) for index in product(*map(range, batch)))
+
+
+class _Solved:
+    """A member's predictions, for the sites as the batch has them."""
+
+    def __init__(self, member: Member, counts: Counts) -> None:
+        self.member, self.counts = member, member.fitting(counts)
+        self.kriging = self._solve(member.sites)
+
+    def _solve(self, sites: Sites) -> LocalKriging:
+        return LocalKriging(self.member.process, self.member.process.detail, sites, self.counts)
+
+    def predict(self, points: Points, joint: bool) -> Tensor:
+        return self.kriging.predict(points, joint)
+
+    def weights(self, points: Points) -> Tensor:
+        weights = self.kriging.weights(points.map(lambda tensor: tensor.flatten(0, 1)))
+        weights = weights[:, self.member.site] * self.member.shares.mT
+        return weights.unflatten(0, points.x.shape[:2])
+
+    @cached_property
+    def _second(self) -> LocalKriging:
+        """The same with other anchors. The first ones are now the last sites."""
+        sites = self.member.sites
+        order = torch.arange(sites.size, device=sites.y.device).roll(-self.counts.anchors)
+        return self._solve(rows_of(sites, order))
+
+    def loo(self, wanted: Tensor) -> Tensor:
+        sites, count = self.member.sites, self.counts.anchors
+        both = torch.cat([sites.y, torch.ones_like(sites.y)], dim=-1)
+        rows = self.member.site[wanted].unique()
+        first, rest = rows[rows < count], rows[rows >= count]
+        both[rest] = torch.cat(self.kriging.loo(rest - count), dim=-1)
+        if len(first):
+            both[first] = torch.cat(self._second.loo(first + sites.size - 2 * count), dim=-1)
+        return both[self.member.site]
+
+
+class LocalPredictor(Predictor):
+    """Local kriging, for each member of the batch in turn."""
+
+    def __init__(self, process: Process, sites: Sites, counts: Counts) -> None:
+        self.process, self.sites, self.level = process, sites, noise_level(process.likelihood)
+        self.batch = torch.broadcast_shapes(sites.batch_shape, process.covar_module.batch_shape)
+        counts = counts._replace(memory=counts.memory // self.batch.numel())
+        self._solved = [_Solved(member, counts) for _, member in members(process, sites)]
+        self.nugget = self._stack([solved.kriging.anchors.nugget for solved in self._solved])
+
+    def _stack(self, parts: list[Tensor]) -> Tensor:
+        return torch.stack(parts).view(*self.batch, *parts[0].shape)
+
+    def _each(self, fn: Callable[[_Solved, Points], Tensor], points: Points) -> Tensor:
+        """Give each member its own points, as ``sets x m x d``, and put the results together."""
+        batch = torch.broadcast_shapes(points.x.shape[:-2], self.batch)
+        dims = [k - len(self.batch) - 2 for k, size in enumerate(self.batch) if size > 1]
+        front = list(range(len(dims)))
+        x, raw = (tensor.expand(*batch, -1, -1).movedim(dims, front) for tensor in points)
+        sets = (tensor.reshape(len(self._solved), -1, *tensor.shape[-2:]) for tensor in (x, raw))
+        parts = [fn(solved, Points(*own)) for solved, *own in zip(self._solved, *sets, strict=True)]
+        return torch.stack(parts).view(*x.shape[:-1], -1).movedim(front, dims)
+
+    def predict(self, points: Points, joint: bool) -> Moments:
+        if not points.x.numel():
+            empty = points.x[..., :1] + self.nugget
+            return Moments(empty, empty @ empty.mT if joint else empty)
+        both = self._each(lambda solved, own: solved.predict(own, joint), points)
+        return Moments(both[..., :1], both[..., 1:])
+
+    def weights(self, points: Points) -> Tensor:
+        if not points.x.numel():
+            return points.x[..., :1] + self.sites.y.mT
+        return self._each(_Solved.weights, points)
+
+    def loo(self, wanted: Tensor | None = None) -> Moments:
+        rows = (
+            torch.arange(self.sites.size, device=self.nugget.device) if wanted is None else wanted
+        )
+        both = self._stack([solved.loo(rows) for solved in self._solved])
+        mean = both[..., :1].where(self.sites.active > 0, self.sites.y)
+        return Moments(mean, both[..., 1:] + self.noise())
+
+    def errors(self, shape: torch.Size) -> Paths:
+        x, detail = self.sites.x, self.process.detail or Detail(self.batch, self.sites.x)
+        with on_device(x.device):
+            matern = MaternKernel(2.5, ard_num_dims=3 * x.shape[-1], batch_shape=self.batch)
+            matern.to(x).requires_grad_(False).lengthscale = detail.lengthscale
+        coarse = prior_paths(self.process.covar_module, x, shape)
+        fine = prior_paths(matern, detail.columns(x), shape)
+
+        def prior(points: Points) -> Tensor:
+            added = detail.variance.sqrt() * fine(points._replace(x=detail.columns(points.x)))
+            return (coarse(points) + added) * detail.share.sqrt()
+
+        error = unexplained(prior, self.weights, self.sites.points, self.noise() + self.nugget)
+        white = ripples(x, shape)
+        return lambda points: (
+            (error(points) + self.nugget.sqrt() * white(points)) * detail.spread.sqrt()
+        )
+
+
+def _problem(process: Process, sites: Sites) -> ExactProblem:
+    return ExactProblem(process, sample_of(process, sites))
+
+
+def _predictor(process: Process, sites: Sites) -> Predictor:
+    if is_large(process, sites):
+        return LocalPredictor(process, sites, counts_for(process, sites))
+    return KrigingPredictor(process, sites)
+
+
+LOCAL = Solver(_problem, _predictor)
