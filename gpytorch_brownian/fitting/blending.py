@@ -35,6 +35,13 @@ class Verdict(NamedTuple):
     factor: Tensor
 
 
+def _wide(member: Process, sites: Sites) -> Process:
+    """In the solver's precision."""
+    return (
+        member if member.covar_module.dtype == sites.y.dtype else deepcopy(member).to(sites.y.dtype)
+    )
+
+
 @torch.no_grad()
 def weigh(
     members: list[Process], losses: Tensor, sites: Sites, probes: Points, solver: Solver
@@ -45,9 +52,7 @@ def weigh(
     for member, loss in zip(members, losses.split(1, dim=-1), strict=True):
         error = expected = misfit = torch.full_like(loss, torch.inf)
         if loss.isfinite().any():
-            predictor = MemberPredictor(
-                deepcopy(member).to(sites.y.dtype).requires_grad_(False), sites, solver
-            )
+            predictor = MemberPredictor(_wide(member, sites), sites, solver)
             mean, variance = predictor.loo()
             error = sites.average((sites.y - mean).abs())[..., 0]
             misfit = ((sites.y - mean) / variance).nan_to_num(0.0).abs().amax(
@@ -89,7 +94,7 @@ def weigh(
 def settle_roughness(member: Process, sites: Sites) -> None:
     """Note the variance of which the roughness is a share."""
     if member.roughness is not None:
-        wide = deepcopy(member).to(sites.y.dtype)
+        wide = _wide(member, sites)
         typical = EXACT.problem(wide, sites).typical_variance(wide)
         member.roughness.unit.copy_(typical * wide.covariance().amplitude(typical))
 

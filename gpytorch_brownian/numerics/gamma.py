@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 _SHIFT = 12
+_PIECE = 2**14  # The many steps below are fastest on numbers that stay in the cache.
 # B_2k / (2k (2k - 1)), highest order first.
 _STIRLING = (1 / 156, -691 / 360360, 1 / 1188, -1 / 1680, 1 / 1260, -1 / 360, 1 / 12)
 
@@ -17,6 +18,8 @@ def log_gamma(z: Tensor) -> Tensor:
     """
     if not z.is_complex():
         return torch.lgamma(z)
+    if z.numel() > _PIECE:
+        return torch.cat([log_gamma(part) for part in z.flatten().split(_PIECE)]).view(z.shape)
     w = z + _SHIFT
     inverse = w.reciprocal()
     rising, series, step = z * inverse, torch.zeros_like(w), inverse.square()
