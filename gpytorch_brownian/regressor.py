@@ -127,8 +127,8 @@ class KrigingRegressor(RegressorMixin, BaseEstimator):
                 ensure_min_samples=2,
                 ensure_all_finite=False,
             )
-        else:
-            validate_data(self, X, y, skip_check_array=True)
+        elif y is None:
+            raise ValueError("KrigingRegressor requires y to be passed, but the target y is None.")
         learn = isinstance(noise, str)
         with on_device("cpu"):
             reading = None, self.missing, self.cat_dims, ("X", "y", "noise")
@@ -137,6 +137,10 @@ class KrigingRegressor(RegressorMixin, BaseEstimator):
         seed = self.random_state
         seed = seed.randint(2**31) if isinstance(seed, np.random.RandomState) else seed or 0
         self.model_ = model.fit(self.num_starts, seed=seed)
+        self.n_features_in_ = len(table.inputs.columns)
+        self.__dict__.pop("feature_names_in_", None)
+        if table.inputs.names:
+            self.feature_names_in_ = np.array(table.inputs.names, dtype=object)
         self._is_vector = np.asarray(y).ndim == 1
         return self
 

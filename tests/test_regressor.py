@@ -86,3 +86,11 @@ def test_noise(option, times):
     )
     latent, run = (model.predict(X.numpy(), True, include_noise=flag)[1] for flag in (False, True))
     assert np.mean(run**2 - latent**2) == pytest.approx(0.01, rel=0.4)
+
+
+def test_a_dictionary_of_columns_and_the_names_of_each_fit():
+    X, y = frame(10)
+    model = gb.KrigingRegressor("fbf", num_starts=1).fit(X.to_dict("list"), y)
+    assert list(model.feature_names_in_) == ["speed", "load"] and model.n_features_in_ == 2
+    close(model.predict(X.iloc[:, ::-1]), y.tolist(), 1e-5)
+    assert not hasattr(model.fit([[0, "a"], [1, "b"], [2, "a"]], [0, 1, 3]), "feature_names_in_")

@@ -10,6 +10,7 @@ from torch import Tensor
 from ..data.dataset import Dataset
 from ..fitting.restart import restart
 from ..models.results import explained
+from ..models.summary import brief
 from ..numerics.replicates import first_equal_row, sort_rows
 from .subject import model_of
 
@@ -29,7 +30,7 @@ class CrossValidation(NamedTuple):
 
     def __repr__(self) -> str:
         scores = (
-            f"{name}={getattr(self, name).cpu().numpy().squeeze()}" for name in self._fields[2:]
+            f"{name}={brief(getattr(self, name).squeeze(-1).tolist())}" for name in self._fields[2:]
         )
         return f"CrossValidation({', '.join(scores)})"
 

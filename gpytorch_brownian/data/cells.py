@@ -2,7 +2,10 @@
 
 import datetime
 import re
+import unicodedata
+from collections import Counter
 from collections.abc import Mapping
+from contextlib import suppress
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -18,6 +21,8 @@ _DATE_LIKE = re.compile(
     r"\d{1,4}([-/.]\d{1,2}[-/.]|[- ][A-Za-z]{3,9}[- ])\d{1,4}([T ].*)?"
     r"|[A-Za-z]{3,9}\.? \d{1,2},? \d{4}.*|\d{4}-\d\d|(\d+ days? )?\d+:\d\d(:[\d.]+)?"
 )
+_ISO_DATE = re.compile(r"\d{4}-\d\d-\d\d([T ]\d\d:.*)?")
+_WITH_UNIT = re.compile(r"[-+−]?\d+([^\W\d]\S{0,7})")
 
 
 class Cells(NamedTuple):
@@ -33,7 +38,7 @@ def _cell(value: Any) -> Any:
     if isinstance(value, bytes):
         value = value.decode()
     if isinstance(value, str):
-        return str(value).strip() or None
+        return unicodedata.normalize("NFC", str(value)).strip() or None
     if type(value).__name__ in ("NAType", "NaTType", "MaskedConstant"):
         return None
     if isinstance(value, datetime.datetime) and value.tzinfo is not None:
@@ -95,6 +100,9 @@ def columns_of(table: Any, width: int = 0) -> list[Cells] | None:
         return [_cells(name, table[name]) for name in table.dtype.names]
     if isinstance(table, list | tuple) and table and torch.is_tensor(table[0]):
         return None
+    if isinstance(table, list | tuple) and table and all(isinstance(r, Mapping) for r in table):
+        names = list(dict.fromkeys(name for row in table for name in row))
+        return [_cells(name, [row.get(name) for row in table]) for name in names]
     try:
         array = np.asanyarray(table)
     except ValueError:
@@ -115,6 +123,16 @@ def as_number(cell: Any) -> float | None:
         return None
 
 
+def as_date(cell: Any) -> np.datetime64 | None:
+    """NaT for an empty cell, and ``None`` for one that is no date. Text must be ISO 8601."""
+    if cell is None or isinstance(cell, np.datetime64):
+        return np.datetime64("NaT", "us") if cell is None else cell
+    if isinstance(cell, str) and _ISO_DATE.fullmatch(cell):
+        with suppress(ValueError):
+            return _cell(datetime.datetime.fromisoformat(cell))
+    return None
+
+
 def misread_as(values: np.ndarray) -> str | None:
     """Whether text is really ``"numbers"`` or ``"dates"``, as at least half of it seems."""
     cells = [str(cell) for cell in values if cell is not None]
@@ -125,4 +143,6 @@ def misread_as(values: np.ndarray) -> str | None:
             2 * len(alike) >= len(distinct) or 2 * sum(c in alike for c in cells) >= len(cells)
         ):
             return kind
-    return None
+    # "12mm" looks like the grade "304L", until many values share its ending.
+    units = Counter(found[1] for cell in distinct if (found := _WITH_UNIT.fullmatch(cell)))
+    return "numbers" if max(units.values(), default=0) >= max(5, len(distinct) / 2) else None

@@ -1,5 +1,8 @@
 """What a model remembers of its table's columns, by which it reads every later table."""
 
+import itertools
+import math
+import re
 import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -12,13 +15,26 @@ from botorch.exceptions import InputDataWarning
 from torch import Tensor
 
 from ..common.inputs import Table, as_table, describe_row
-from .cells import Cells, as_number, columns_of, misread_as
+from .cells import Cells, as_date, as_number, columns_of, misread_as
 
-_HINTS = {
-    "numbers": "Correct it, or read the file with decimal=, thousands=, na_values= or skiprows=. "
-    "If these are the levels of a category, list the column in cat_dims.",
-    "dates": "Convert the column, as with pandas.to_datetime or to_timedelta.",
+_RULES = {
+    "number": "numbers. Correct the cell, or read the file with decimal=, thousands=, na_values= "
+    "or skiprows=.",
+    "boolean": "True or False.",
+    "date": "dates. Write them as 2024-01-31, or convert the column, as with pandas.to_datetime.",
+    "duration": "durations. Convert the column, as with pandas.to_timedelta.",
 }
+
+
+def _codes(levels: Sequence[str]) -> list[float]:
+    """0, 1 and so on. A level that reads as a number is its own code, so that 1 never means "2"."""
+    codes: dict[str, float] = {}
+    for level in levels:
+        number = as_number(level)
+        if number is not None and math.isfinite(number) and number not in codes.values():
+            codes[level] = number
+    free = (float(k) for k in itertools.count() if k not in codes.values())
+    return [codes[level] if level in codes else next(free) for level in levels]
 
 
 def _time_unit(values: np.ndarray) -> tuple[np.ndarray, str]:
@@ -47,6 +63,8 @@ class Column:
         """``declared`` makes it a category. With ``words``, so does text."""
         name, values, stated = cells
         if values.dtype.kind in "mM":
+            if declared:
+                raise ValueError(f"To make a category of the times {name!r}, convert them to text.")
             kind: Any = "date" if values.dtype.kind == "M" else "duration"
             return cls(name, kind, _time_unit(values)[1])
         declared = declared or (words and stated is not None)
@@ -58,43 +76,66 @@ class Column:
         ):
             levels = sorted(set(present))
             return cls(name, "category", levels=levels, codes=[float(level) for level in levels])
+        if (
+            words
+            and not declared
+            and 2 * sum(as_date(c) is not None for c in present) > len(present)
+        ):
+            return cls(name, "date", "us")
         text = any(isinstance(cell, str) and as_number(cell) is None for cell in present)
         if declared or (words and text and not misread_as(values)):
             levels = [str(level) for level in stated or sorted({str(cell) for cell in present})]
-            return cls(name, "category", levels=levels, codes=[*map(float, range(len(levels)))])
+            return cls(name, "category", levels=levels, codes=_codes(levels))
         return cls(name, "boolean" if {type(cell) for cell in present} == {bool} else "number")
 
-    def numbers(self, values: np.ndarray, refuse: Any) -> np.ndarray:
-        """NaN where a cell is empty. ``refuse(row, cell, rule)`` raises."""
-        if self.kind == "date" and any(isinstance(cell, str) for cell in values[:1]):
-            try:
-                values = np.array(["NaT" if cell is None else cell for cell in values], "M8")
-            except ValueError:
-                refuse(0, values[0], f"dates. {_HINTS['dates']}")
+    def numbers(self, cells: Cells, refuse: Any) -> np.ndarray:
+        """NaN where a cell is empty. ``refuse(row, cell, rule)`` raises.
+
+        Only a column without a name may hold the model's own codes and ticks.
+        """
+        values, coded = cells.values, cells.name is None
         if values.dtype.kind in "mM":
-            if self.unit and (self.kind == "date") != (values.dtype.kind == "M"):
-                refuse(0, values[0], f"{self.kind}s, as in training.")
-            values, unit = _time_unit(values)
-            ticks = np.timedelta64(1, unit) / np.timedelta64(1, self.unit or unit)  # type: ignore[call-overload]
-            return np.where(np.isnat(values), np.nan, values.astype(np.int64) * ticks)
+            kind = "date" if values.dtype.kind == "M" else "duration"
+            if len(values) and self.kind != kind and (self.name or self.kind != "number"):
+                refuse(0, str(values[0]), self.rule())
+            return self._ticks(values)
         worded = any(isinstance(level, str) for level in self.levels)
-        if values.dtype != object and not worded:
+        if values.dtype != object and not worded and (coded or not self.unit):
             return values.astype(np.float64)
-        cells, codes = values.tolist(), dict(zip(map(str, self.levels), self.codes, strict=True))
-        found = [
-            codes.get(str(cell), None if isinstance(cell, str) else as_number(cell))
-            if worded
-            else as_number(cell)
-            for cell in cells
-        ]
-        if None in found:
-            row, kind = found.index(None), misread_as(values) or "numbers"
-            rule = self.rule() if self.levels else f"{kind}, not text. {_HINTS[kind]}"
-            refuse(row, cells[row], rule)
+        codes = dict(zip(map(str, self.levels), self.codes, strict=True))
+
+        def number(cell: Any) -> float | None:
+            if worded and str(cell) in codes and cell is not None:
+                return codes[str(cell)]
+            if self.kind == "date" and (date := as_date(cell)) is not None:
+                return self._ticks(np.array(date)).item()
+            found = as_number(cell)
+            if not (worded or self.unit) or found is None or math.isnan(found):
+                return found
+            own = found in self.codes and found in map(as_number, self.levels)
+            return found if own or (coded and not isinstance(cell, str)) else None
+
+        given = list(values) if values.dtype == object else values.tolist()
+        if None in (found := [number(cell) for cell in given]):
+            row, rule = found.index(None), self.rule()
+            if self.kind == "number" and misread_as(values) == "dates":
+                rule = _RULES[
+                    "date" if not re.match(r"\d+(:| day)", str(given[row])) else "duration"
+                ]
+            refuse(row, given[row], rule)
         return np.array(found, dtype=np.float64)
 
+    def _ticks(self, values: np.ndarray) -> np.ndarray:
+        values, unit = _time_unit(values)
+        ticks = np.timedelta64(1, unit) / np.timedelta64(1, self.unit or unit)  # type: ignore[call-overload]
+        return np.where(np.isnat(values), np.nan, values.astype(np.int64) * ticks)
+
     def rule(self) -> str:
-        return f"one of the levels that the runs have: {', '.join(map(repr, self.levels))}."
+        """What the column must hold."""
+        if self.kind != "category":
+            return _RULES[self.kind]
+        shown = ", ".join(map(repr, self.levels[:20])) + ", ..." * (len(self.levels) > 20)
+        return f"one of the levels that the runs have: {shown}."
 
     def label(self, value: float) -> str:
         """A number of this column in the user's own terms."""
@@ -169,7 +210,7 @@ class Columns:
             )
         return found
 
-    def convert(self, found: list[Cells], name: str) -> Tensor:
+    def convert(self, found: list[Cells], name: str, hint: str = "") -> Tensor:
         """Columns that are in this order already, with NaN for the empty cells."""
         if len({len(cells.values) for cells in found} - {1}) > 1 or not found:
             raise ValueError(f"{name} must be a rectangular table, with a column or more.")
@@ -178,15 +219,15 @@ class Columns:
 
             def refuse(row: int, cell: Any, rule: str, i: int = i) -> None:
                 raise ValueError(
-                    f"{name} has {cell!r} in row {row}, column {self._title(i)}, "
-                    f"which must hold {rule}"
+                    f"{name} has {cell!r} in row {row}, column {self.title(i)}, "
+                    f"which must hold {rule}{hint}"
                 )
 
             column = self.columns[i] if len(found) == len(self.columns) else Column()
-            parts.append(column.numbers(cells.values, refuse))
+            parts.append(column.numbers(cells, refuse))
         return torch.from_numpy(np.stack(np.broadcast_arrays(*parts), axis=-1))
 
-    def _title(self, i: int) -> str:
+    def title(self, i: int) -> str:
         name = self.columns[i].name if i < len(self.columns) else None
         return str(i) if name is None else repr(name)
 
@@ -195,7 +236,7 @@ class Columns:
             *row, i = index = (~good).nonzero()[0].tolist()
             raise ValueError(
                 f"{name} must be finite (no NaN or inf), but has {table[tuple(index)].item():g} in "
-                f"{describe_row(row)}, column {self._title(i)}.{hint}"
+                f"{describe_row(row)}, column {self.title(i)}.{hint}"
             )
 
     def numeric(self, table: Table, name: str) -> Table:
@@ -214,7 +255,7 @@ class Columns:
                 row = (~known.any(-1)).nonzero()[0].tolist()
                 raise ValueError(
                     f"{name} has {table[(*row, i)].item():g} in {describe_row(row)}, column "
-                    f"{self._title(i)}, which must hold {column.rule()}"
+                    f"{self.title(i)}, which must hold {column.rule()}"
                 )
         return table
 

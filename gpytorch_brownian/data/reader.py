@@ -1,7 +1,9 @@
 """The one reader of the runs that a model is built on."""
 
+import re
+import unicodedata
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from typing import Literal, NamedTuple
 
@@ -18,7 +20,7 @@ from .columns import Column, Columns
 from .noise import separate_known_noise
 
 Missing = Literal["raise", "drop"]
-CatDims = Sequence[int | str] | None
+CatDims = Sequence[int | str] | str | None
 
 
 class Training(NamedTuple):
@@ -32,16 +34,18 @@ class Training(NamedTuple):
 
 def _learn(table: Table, name: str, cat_dims: CatDims, words: bool) -> tuple[Table, Columns | None]:
     found = columns_of(table)
-    if found is None and not len(() if cat_dims is None else cat_dims):
+    keys = [cat_dims] if isinstance(cat_dims, str) else [] if cat_dims is None else list(cat_dims)
+    if found is None and not keys:
         return table, None
     cells = found
     if cells is None:
         table = as_table(table, name, finite=False)
         cells = [Cells(None, c) for c in table.detach().cpu().flatten(0, -2).numpy().T]
     header = Columns([Column(column.name) for column in cells])
-    declared = [header.index(key) for key in (() if cat_dims is None else cat_dims)]
+    declared = [header.index(key) for key in keys]
     header = Columns([Column.of(column, i in declared, words) for i, column in enumerate(cells)])
-    return table if found is None else header.convert(cells, name), header
+    hint = " If its cells are the levels of a category, list the column in cat_dims." * words
+    return table if found is None else header.convert(cells, name, hint), header
 
 
 def read_variances(Yvar: Table | None, name: str, outputs: Columns) -> Table | None:
@@ -54,20 +58,30 @@ def read_variances(Yvar: Table | None, name: str, outputs: Columns) -> Table | N
     return table if hasattr(Yvar, "columns") or np.ndim(Yvar) > 1 else table.squeeze()
 
 
-def _without_empty_rows(runs: Runs) -> Runs:
-    empty = torch.cat([t.isnan() for t in runs if t is not None], dim=-1).any(-1)
-    empty = empty.reshape(-1, empty.shape[-1]).any(0)
+def _without_empty_rows(runs: Runs, titles: list[str]) -> Runs:
+    cells = torch.cat([t.isnan() for t in runs if t is not None], dim=-1)
+    cells = cells.reshape(-1, *cells.shape[-2:]).any(0)
+    empty = cells.any(-1)
+    if not empty.any():
+        return runs
+    worst = cells.sum(0).argsort(descending=True, stable=True)[: int(cells.any(0).sum())]
+    where = _listed(list(dict.fromkeys(titles[i] for i in worst)), 3)
     if empty.all():
-        raise ValueError("Every row has an empty cell, so there is no data.")
-    if empty.any():
-        rows = empty.nonzero()[:, 0].tolist()
-        warnings.warn(
-            f"Left out {len(rows)} of {len(empty)} runs, which have an empty cell: "
-            f"row{'s' * (len(rows) > 1)} {str(rows[:10])[1:-1]}{', ...' * (len(rows) > 10)}.",
-            InputDataWarning,
-            stacklevel=4,
-        )
+        raise ValueError(f"Every row has an empty cell, so there is no data. See {where}.")
+    rows = empty.nonzero()[:, 0].tolist()
+    warnings.warn(
+        f"Left out {len(rows)} of {len(empty)} runs, for an empty cell in {where}: "
+        f"row{'s' * (len(rows) > 1)} {_listed(rows, 10)}.",
+        InputDataWarning,
+        stacklevel=4,
+    )
     return runs.map(lambda tensor: tensor[..., ~empty, :])
+
+
+def _listed(items: list, most: int) -> str:
+    return ", ".join(map(str, items[:most])) + f" and {len(items) - most} more" * (
+        len(items) > most
+    )
 
 
 def _seen(column: Column, values: Tensor) -> Column:
@@ -75,15 +89,36 @@ def _seen(column: Column, values: Tensor) -> Column:
     if column.kind != "category":
         return column
     kept = torch.isin(values.new_tensor(column.codes), values).nonzero()[:, 0].tolist()
-    if len(kept) == values.numel() > 8:
-        warnings.warn(
-            f"The category {column.name or ''!r} has another level in every row, so it can predict "
-            "nothing. If it only labels the runs, leave it out.",
-            InputDataWarning,
-            stacklevel=4,
-        )
     levels, codes = [column.levels[k] for k in kept], [column.codes[k] for k in kept]
     return replace(column, levels=levels, codes=codes)
+
+
+def _doubts(X: Table, Y: Table, table: Training) -> Iterator[str]:
+    """What can be fitted, but is likely a slip."""
+    first, second = (list(t.index) if hasattr(t, "iloc") else [] for t in (X, Y))
+    if first != second and set(first) == set(second):
+        yield (
+            "The inputs and the outputs have the same index in another order, but rows are paired "
+            "by position. To pair them by index, use Y.loc[X.index]."
+        )
+    for i, column in enumerate(table.inputs.columns):
+        title, values = table.inputs.title(i), table.runs.X[..., i]
+        if column.name in (names := table.outputs.names or []) and torch.equal(
+            values, table.runs.Y[..., names.index(column.name)]
+        ):
+            yield f"The output {title} is among the inputs too. Leave it out of them."
+        if re.fullmatch(r"Unnamed: \d+", column.name or ""):
+            yield f"The input {title} had no header. If it numbers the rows, use index_col=0."
+        if len(column.levels) == values.numel() > 8:
+            yield (
+                f"The category {title} has another level in every row, so it can predict nothing. "
+                "If it only labels the runs, leave it out."
+            )
+        spellings: dict[str, str] = {}
+        for level in (level for level in column.levels if isinstance(level, str)):
+            key = re.sub(r"[\s_]|\.$", "", unicodedata.normalize("NFKC", level).casefold())
+            if (other := spellings.setdefault(key, level)) != level:
+                yield f"The category {title} has both {other!r} and {level!r}, as two levels."
 
 
 def read_runs(
@@ -97,13 +132,10 @@ def read_runs(
 ) -> Training:
     if missing not in ("raise", "drop"):
         raise ValueError(f"missing must be 'raise' or 'drop', got {missing!r}.")
-    (X, inputs), (Y, outputs) = (
-        _learn(X, names[0], cat_dims, True),
-        _learn(Y, names[1], None, False),
-    )
-    runs = as_runs(
-        X, Y, read_variances(Yvar, names[2], outputs or Columns([])), names, finite=False
-    )
+    x, inputs = _learn(X, names[0], cat_dims, True)
+    y, outputs = _learn(Y, names[1], None, False)
+    Yvar = read_variances(Yvar, names[2], outputs or Columns([]))
+    runs = as_runs(x, y, Yvar, names, finite=False)
     inputs, outputs = (
         inputs or Columns.plain(runs.X.shape[-1]),
         outputs or Columns.plain(runs.Y.shape[-1]),
@@ -111,11 +143,19 @@ def read_runs(
     if len(outputs.columns) != runs.Y.shape[-1]:  # A batch of vectors.
         outputs = Columns.plain(runs.Y.shape[-1])
     hint = " To leave out the rows that have an empty cell, pass missing='drop'."
-    for header, table, name in zip((inputs, outputs, outputs), runs, names, strict=True):
-        if table is not None:
-            header.require(~table.isinf(), table, name)
-            header.require(~table.isnan() | (missing == "drop"), table, name, hint=hint)
+    titles = []
+    for header, part, name in zip((inputs, outputs, outputs), runs, names, strict=True):
+        titles += [
+            f"{name}[{header.title(i)}]" if header.names else name
+            for i in range(len(header.columns))
+        ]
+        if part is not None:
+            header.require(~part.isinf(), part, name)
+            header.require(~part.isnan() | (missing == "drop"), part, name, hint=hint)
     likelihood, runs = separate_known_noise(likelihood, runs)
-    runs = _without_empty_rows(runs) if missing == "drop" else runs
+    runs = _without_empty_rows(runs, titles) if missing == "drop" else runs
     inputs = Columns([_seen(column, runs.X[..., i]) for i, column in enumerate(inputs.columns)])
-    return Training(runs._replace(X=snap(runs.X)), likelihood, inputs, outputs)
+    table = Training(runs._replace(X=snap(runs.X)), likelihood, inputs, outputs)
+    for doubt in _doubts(X, Y, table):
+        warnings.warn(doubt, InputDataWarning, stacklevel=3)
+    return table

@@ -1,6 +1,7 @@
 """What ``summary()`` says, and how it prints."""
 
 from contextlib import suppress
+from textwrap import shorten
 from typing import Any
 
 import torch
@@ -15,71 +16,86 @@ from .results import LeaveOneOut, explained, plain
 from .solution import Solution
 
 _SCORED = 2000  # The runs that are left out in turn, of a design that is solved locally.
-_SHOWN = 5  # Inputs, members, and entries of a list.
+_SHOWN = 6  # Inputs, members, and entries of a list.
+_WIDTH = 88
 
 
 class Summary(dict[str, Any]):
     """A dictionary of plain numbers and lists, which prints as a short report."""
 
     def __repr__(self) -> str:
-        outputs = self.get("output_names")
-        of = f" of {_format(outputs).strip('[]')}" if outputs else ""
-        lines = [f"{self['model']}{of}: {self['runs']} runs, {self['inputs']} inputs"]
-        lines[0] += ", local solver" * (self["solver"] == "local")
-        lines += ["NOT FITTED: these are the starting parameters. Call fit()."] * (
-            not self["fitted"]
-        )
-        lines += [
-            "accuracy, by leave-one-out"
-            + f" of {self['loo_runs']} runs" * (self["loo_runs"] < self["runs"]),
-            _pairs(self, "loo_q2", "loo_rmse", "loo_coverage_95"),
+        outputs, count = self.get("output_names") or [], self["inputs"]
+        of = ", ".join(outputs) if len(outputs) <= _SHOWN else f"{len(outputs)} outputs"
+        lines = [
+            f"{self['model']}{' of ' * bool(of)}{of}: "
+            f"{self['runs']} runs, {count} input{'s' * (count > 1)}"
         ]
+        lines[0] += ", local solver" * (self["solver"] == "local")
+        if not self["fitted"]:
+            lines.append("NOT FITTED: these are the starting parameters. Call fit().")
+        some = f" of {self['loo_runs']} runs" * (self["loo_runs"] < self["runs"])
+        lines.append(f"accuracy, by leave-one-out{some}")
+        lines += _pairs(self, "loo_q2", "loo_rmse", "loo_coverage_95")
         if self["loo_caution"]:
             lines.append(f"  not to be trusted: {self['loo_caution']}")
         if _largest(self.get("roughness", 0)) > 0:
             lines.append(
-                _pairs(self, "roughness") + " (the sd of what no design this size resolves)"
+                f"  roughness: {brief(self['roughness'])} (the sd of detail too fine to resolve)"
             )
-        lines += ["inputs, by weight", *_ranked(self["input_weights"], 0.0)]
+        lines += ["inputs, by weight", *_ranked(self["input_weights"], 0.0, self["levels"])]
         if "members" in self:
             weights = {name: member["weight"] for name, member in self["members"].items()}
-            lines += ["members, by weight", *_ranked(weights, 0.01)]
+            lines += ["members, by weight", *_ranked(weights, 0.01, {})]
         else:
-            lines += ["model", _pairs(self, "kernel", "trend", "objective", "max_rc", "max_mse")]
-            names = list(self["parameters"])
-            lines += [
-                _pairs(self["parameters"], *names[k : k + 2]) for k in range(0, len(names), 2)
-            ]
+            lines += ["model", *_pairs(self, "kernel", "trend", "objective", "max_rc", "max_mse")]
+            lines += _pairs(self["parameters"], *self["parameters"])
         return "\n".join(lines)
 
 
+def _flat(value: Any) -> list[Any]:
+    return [v for entry in value for v in _flat(entry)] if isinstance(value, list) else [value]
+
+
 def _largest(value: Any) -> float:
-    return max(map(_largest, value)) if isinstance(value, list) else value
+    return max(_flat(value))
 
 
-def _ranked(weights: dict[str, Any], least: float) -> list[str]:
+def _ranked(weights: dict[str, Any], least: float, levels: dict[str, Any]) -> list[str]:
+    """A category's levels stand beside it, where a misspelt one is seen."""
     names = sorted(
         (n for n in weights if _largest(weights[n]) >= least), key=lambda n: -_largest(weights[n])
     )
-    shown = names if len(names) <= _SHOWN + 1 else names[:_SHOWN]
-    width = max(map(len, shown), default=0)
-    lines = [f"  {name:<{width}}  {_format(weights[name], '.2f')}" for name in shown]
+    shown = names if len(names) <= _SHOWN else names[: _SHOWN - 1]
+    width, lines = max(map(len, shown), default=0), []
+    for name in shown:
+        lines.append(f"  {name:<{width}}  {brief(weights[name], '.2f')}")
+        if found := levels.get(name):
+            listed = shorten(", ".join(map(str, found)), _WIDTH // 2, placeholder=" ...")
+            lines[-1] += f"  ({len(found)} level{'s' * (len(found) > 1)}: {listed})"
     if rest := names[len(shown) :]:
         lines.append(f"  {len(rest)} more, each at most {_largest(weights[rest[0]]):.2f}")
     return lines
 
 
-def _pairs(entries: dict[str, Any], *names: str) -> str:
-    return "  " + "   ".join(
-        f"{name}: {_format(entries[name])}" for name in names if name in entries
-    )
+def _pairs(entries: dict[str, Any], *names: str) -> list[str]:
+    """As many on a line as fit."""
+    lines: list[str] = []
+    for pair in (f"{name}: {brief(entries[name])}" for name in names if name in entries):
+        if lines and len(lines[-1]) + len(pair) + 3 <= _WIDTH:
+            lines[-1] += f"   {pair}"
+        else:
+            lines.append(f"  {pair}")
+    return lines
 
 
-def _format(value: Any, style: str = ".4g") -> str:
-    if isinstance(value, list):
-        parts = [_format(entry, style) for entry in value[: _SHOWN + 1]]
-        return f"[{', '.join(parts + ['...'] * (len(value) > _SHOWN + 1))}]"
-    return format(value, style) if isinstance(value, float) else str(value)
+def brief(value: Any, style: str = ".4g") -> str:
+    """A number or a short list as it is, and a long list by its range, which hides no extreme."""
+    if not isinstance(value, list):
+        return format(value, style) if isinstance(value, float) else str(value)
+    if len(values := _flat(value)) > _SHOWN + 2:
+        return f"{brief(min(values), style)} to {brief(max(values), style)}"
+    parts = [brief(entry, style) for entry in value]
+    return parts[0] if len(parts) == 1 else f"[{', '.join(parts)}]"
 
 
 def accuracy(solution: Solution, Y: Tensor) -> dict[str, Any]:

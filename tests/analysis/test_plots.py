@@ -99,3 +99,22 @@ def test_names_held_values_and_legends():
 def test_a_model_that_is_not_fitted(plot):
     with pytest.warns(UserWarning, match="not fitted"):
         plot(gb.KrigingGP(*data()), ax=Figure().subplots())
+
+
+def test_times_levels_and_bounds_in_the_users_terms():
+    X, Y = data(15)
+    X = pd.DataFrame(X.numpy(), columns=["speed", "load"]).assign(
+        alloy=["steel", "zinc", "tin"] * 5,
+        day=pd.date_range("2024-01-01", periods=15, freq="60h"),
+        hold=pd.to_timedelta(np.arange(15) % 7, unit="h"),
+    )
+    model = gb.KrigingGP(X, Y)
+    ax = gb.plot_slice(model, "hold", ax=Figure().subplots())
+    assert ax.get_xlabel() == "hold, in hours" and ax.lines[0].get_xdata().max() == 6
+    assert ax.get_title().split()[-1] in ("2024-01-18", "2024-01-19")
+    bounds = {"speed": (0.2, 0.7), "alloy": ["zinc", "tin"]}
+    ax = gb.plot_surface(model, ["speed", "alloy"], bounds=bounds, ax=Figure().subplots())
+    assert [label.get_text() for label in ax.get_yticklabels()] == ["tin", "zinc"]
+    inside = X["speed"][X["speed"].between(0.2, 0.7) & (X["alloy"] != "steel")]
+    close(ax.collections[1].get_offsets().data[:, 0], inside.tolist(), 0.0)
+    close(ax.get_xlim(), (0.2, 0.7), 0.01)

@@ -51,6 +51,21 @@ def test_the_plot_shows_the_indices_and_the_main_effects():
     assert [text.get_text() for text in right.texts] == ["a", "b"]
 
 
+@pytest.mark.parametrize(
+    "bounds, variance", [((0, 2), 2 / 3), ([0, 2], 1), ((0.5, 9), 1 / 4), (1, 0)]
+)
+def test_bounds_choose_a_categorys_levels(bounds, variance):
+    X = torch.cat([uniform(12, 1), torch.arange(12.0).view(-1, 1) % 3], dim=-1)
+    model = gb.KrigingGP(X, X.sum(-1), cat_dims=[1], trend="linear").fit(1, max_iter=5)
+    found = gb.sensitivity(model, {1: bounds, 0: (0, 12**0.5)})
+    close(found.total, [[1 / (1 + variance), variance / (1 + variance)]], 0.01)
+
+
+def test_a_frame_of_bounds_may_have_words_in_it():
+    box = pd.DataFrame({"alloy": ["a", "b"], "load": [0, 0.5], "speed": [0, 2]})
+    close(gb.sensitivity(linear(), box).total[0], [4 / 8, 1 / 8, 3 / 8], 0.01)
+
+
 def test_a_batch_is_refused():
     with pytest.raises(ValueError, match="one data set"):
         gb.sensitivity(gb.KrigingGP(uniform(2, 6, 1), torch.rand(2, 6, 1)))

@@ -48,6 +48,7 @@ def test_columns_are_matched_by_name(name):
     close(predict(new[["alloy", "load", "speed"]].assign(note="-")), expected, 0.0)
     close(predict(new.iloc[2][::-1]), expected[2:3], 1e-9)
     close(predict(new.to_dict("list")), expected, 0.0)
+    close(predict(new.iloc[:, ::-1].to_dict("records")), expected, 0.0)
     with pytest.warns(InputDataWarning, match="by position"):
         close(predict(new.set_axis(list("abc"), axis=1)), expected, 0.0)
     with pytest.raises(ValueError, match=r"\['load'\]"):
@@ -97,7 +98,8 @@ def test_failed_runs(name):
         (["5%", "10%", "15%", "20%"], 0),
         (["1.5 kg", "2 kg", "3 kg", "4 kg"], 0),
         (["#N/A!", "#N/A!", "#VALUE!", "4"], 0),
-        (["2024-01-05", "2024-01-06", "2024-01-07", "2024-02-01"], 0),
+        (["05/01/2024", "06/01/2024", "07/01/2024", "01/02/2024"], 0),
+        (["2024-01-05", "2024-01-06", "2024-13-07", "2024-02-01"], 2),
     ],
 )
 def test_numbers_read_as_text_never_become_a_category(cells, row):
@@ -108,6 +110,85 @@ def test_numbers_read_as_text_never_become_a_category(cells, row):
         len(gb.KrigingGP(table[1:], [1, 2, 3], cat_dims=["speed"]).summary()["levels"]["speed"])
         == 3
     )
+
+
+def test_numbers_with_a_unit_attached_are_told_from_grades():
+    X, y = frame()
+    with pytest.raises(ValueError, match="'0mm' in row 0, column 'gap'.*cat_dims"):
+        gb.KrigingGP(X.assign(gap=[f"{k}mm" for k in range(15)]), y)
+    model = gb.KrigingGP(X.assign(alloy=["304L", "316L", "321H"] * 5), y)
+    assert list(model.summary()["levels"]["alloy"]) == ["304L", "316L", "321H"]
+
+
+def test_a_level_that_reads_as_a_number_is_found_by_that_number():
+    X, y = frame()
+    X["alloy"] = ["1", "02", "A"] * 5
+    predict = fit("kriging", X, y, cat_dims="alloy")
+    for rows in (X[0::3], X[1::3]):  # A file with these rows alone is read as numbers.
+        numbers = rows.astype(float)
+        for table in (numbers, numbers.astype({"alloy": int}), numbers.to_numpy()):
+            close(predict(table), y[rows.index].tolist(), 1e-5)
+
+
+def test_dates_in_iso_text_need_no_parsing():
+    X, y = frame()
+    days = pd.Series(pd.date_range("2024-01-01", periods=15, freq="31h"))
+    expected = fit("kriging", X.assign(day=days), y)(X.assign(day=days[3]))
+    text = (days + pd.Timedelta(hours=2)).dt.strftime("%Y-%m-%dT%H:%M+02:00")
+    close(fit("kriging", X.assign(day=text), y)(X.assign(day=days[3])), expected, 1e-7)
+
+
+@pytest.mark.parametrize(
+    "column, cell, rule",
+    [
+        ("day", 45300, "dates"),  # A spreadsheet's serial number.
+        ("day", "20240105", "dates"),
+        ("hold", 60, "durations"),
+        ("hold", "1:00:00", "durations"),
+        ("alloy", 1, "one of the levels"),
+        ("cooled", "yes", "True or False"),
+        ("speed", pd.Timestamp("2024-01-05"), "numbers"),
+    ],
+)
+def test_a_cell_of_another_kind_is_refused(column, cell, rule):
+    X, y = frame()
+    X["day"], X["cooled"] = pd.date_range("2024-01-01", periods=15), X["load"] > 0.5
+    X["hold"] = pd.to_timedelta(X.index % 4, unit="h")
+    model = gb.KrigingGP(X, y)
+    with pytest.raises(ValueError, match=f"row 0, column '{column}', which must hold {rule}"):
+        model.predict(X.assign(**{column: cell}))
+    close(model.predict(model.train_X.numpy()).mean, model.predict(X).mean, 0.0)
+
+
+@pytest.mark.parametrize(
+    "slip, message",
+    [
+        (lambda X, y: (X.assign(wear=y), y), "'wear' is among the inputs"),
+        (lambda X, y: (X, y.sort_values()), "same index in another order"),
+        (lambda X, y: (pd.read_csv(io.StringIO(X.to_csv())), y), "'Unnamed: 0'.*index_col"),
+        (lambda X, y: (X.assign(run=[f"run {k}" for k in X.index]), y), "'run' has another level"),
+        (lambda X, y: (X.replace("zinc", "STEEL"), y), "both 'STEEL' and 'steel'"),
+        (lambda X, y: (X.replace("zinc", "steel."), y), "both 'steel' and 'steel.'"),
+    ],
+)
+def test_likely_slips_are_pointed_out(slip, message):
+    with pytest.warns(InputDataWarning, match=message) as caught:
+        gb.KrigingGP(*slip(*frame()))
+    assert [w.filename for w in caught if w.category is InputDataWarning] == [__file__]
+
+
+def test_an_accent_is_one_level_however_it_is_encoded():
+    X, y = frame()
+    model = gb.KrigingGP(X.assign(alloy=["tremp\u00e9", "trempe\u0301", "recuit"] * 5), y)
+    assert list(model.summary()["levels"]["alloy"]) == ["recuit", "tremp\u00e9"]
+
+
+def test_the_column_that_empties_the_rows_is_named():
+    X, y = frame()
+    with pytest.raises(ValueError, match=r"no data. See train_X\['note'\]"):
+        gb.KrigingGP(X.assign(note=np.nan), y, missing="drop")
+    with pytest.warns(InputDataWarning, match=r"11 of 15.*\['note'\]: rows 4, .* and 1 more"):
+        gb.KrigingGP(X.assign(note=["ok"] * 4 + [None] * 11), y, missing="drop")
 
 
 def test_words_in_an_output_are_refused():

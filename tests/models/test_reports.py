@@ -52,3 +52,14 @@ def test_the_inputs_weights_and_q2():
         "3",
         "7",
     ]
+
+
+@pytest.mark.parametrize("outputs", ["independent", "shared"])
+def test_a_summary_of_many_outputs_stays_small_and_shows_the_worst(outputs):
+    X = uniform(20, 3)
+    Y = torch.cat([(k * X[:, :1]).sin() + X[:, 1:2] for k in range(1, 13)], dim=-1)
+    X = [[*row, "ab"[k % 2]] for k, row in enumerate(X.tolist())]
+    summary = gb.KrigingGP(X, Y, outputs=outputs).fit(1, max_iter=5).summary()
+    text = str(summary)
+    assert len(text.splitlines()) <= 15 and max(map(len, text.splitlines())) <= 88
+    assert f"loo_q2: {min(summary['loo_q2']):.4g} to" in text and "(2 levels: a, b)" in text
