@@ -6,6 +6,7 @@ import warnings
 from pathlib import Path
 
 import matplotlib.pyplot as plt
+import pandas as pd
 import pytest
 import torch
 
@@ -25,8 +26,10 @@ def as_a_reader(tmp_path, monkeypatch):
     import botorch.acquisition  # noqa: F401  # What other packages say on import is not at issue.
 
     monkeypatch.chdir(tmp_path)
-    rows = (",".join(map(str, row)) for row in torch.cat(data(), dim=-1).tolist())
-    Path("runs.csv").write_text("\n".join(["speed,load,wear", *rows]))
+    X, Y = data(24)
+    runs = pd.DataFrame(X.numpy(), columns=["speed", "load"]).assign(alloy=["brass", "steel"] * 12)
+    runs["wear"] = Y[:, 0].numpy() + (runs["alloy"] == "brass") / 2
+    runs.to_csv("runs.csv", index=False)
     with warnings.catch_warnings():
         warnings.simplefilter("error")
         yield
