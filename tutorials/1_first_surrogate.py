@@ -41,7 +41,7 @@ axes[0].get_legend().remove()
 figure.savefig(output / "mean_reversion.png", dpi=100)
 
 # %% [markdown]
-# No kernel wins everywhere. `AutoKrigingGP` fits six and weights them by their errors.
+# No kernel wins everywhere. `AutoKrigingGP` fits several and weights them by their errors.
 
 # %%
 auto = AutoKrigingGP(X, y).fit()
@@ -55,5 +55,5 @@ for name, fitted in {"Gaussian": stationary, "BIPEXP": model, "Auto": auto}.item
 
 # %%
 plot_loo(auto).figure.savefig(output / "leave_one_out.png")
-save(auto, output / "xiong.pt")
-print(load(output / "xiong.pt").posterior([0.5]).mean)
+save(auto, output / "xiong.zip")
+print(load(output / "xiong.zip").posterior([0.5]).mean)

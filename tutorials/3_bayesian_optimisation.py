@@ -7,6 +7,7 @@
 # %%
 import torch
 from botorch.acquisition import LogExpectedImprovement
+from botorch.acquisition.thompson_sampling import PathwiseThompsonSampling
 from botorch.fit import fit_gpytorch_mll
 from botorch.optim import optimize_acqf
 from botorch.test_functions import Branin
@@ -34,6 +35,21 @@ for _ in range(8):
     )
     X, Y = torch.cat([X, point]), torch.cat([Y, objective(point).unsqueeze(-1)])
 print(f"Regret after {len(X)} runs: {objective.optimal_value - Y.max():.2g}")
+
+# %% [markdown]
+# Sample paths are differentiable functions, so Thompson sampling can optimise them.
+
+# %%
+points, _ = optimize_acqf(
+    PathwiseThompsonSampling(model),
+    objective.bounds,
+    q=2,
+    num_restarts=2,
+    raw_samples=64,
+    options={"maxiter": 20},
+    retry_on_optimization_warning=False,
+)
+print(points)
 
 # %% [markdown]
 # `sequential_design` is that loop in one call, with warm-started fits. It maximises unless you pass
