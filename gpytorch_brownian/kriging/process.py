@@ -73,7 +73,7 @@ class Process(gpytorch.Module):
         y, slopes = (
             curve or self.output_warp.curve(sites if self.shared else None, self.shared)
         ).forward(sites.y)
-        stretch = slopes.square()
+        stretch = 1.0 if self.shared else slopes.square()  # Shared outputs have one noise.
         return sites._replace(y=y, known=sites.known * stretch, gain=sites.gain * stretch), slopes
 
     @property

@@ -13,6 +13,7 @@ from scipy.optimize import minimize_scalar
 import gpytorch_brownian as gb
 from tests.support import UNSCALED, bordered, close, dense, line, noise, same_posterior, uniform
 
+pytestmark = pytest.mark.filterwarnings("error::botorch.exceptions.OptimizationWarning")
 X, TEST_X, TIMES = uniform(16, 2), uniform(40, 2, seed=9), line(0, 1, 7).T
 
 
