@@ -9,6 +9,7 @@ from torch import Tensor
 
 from ..data.dataset import Dataset
 from ..fitting.restart import restart
+from ..models import training
 from ..models.results import explained
 from ..models.summary import brief
 from ..numerics.replicates import first_equal_row, sort_rows
@@ -62,7 +63,7 @@ def cross_validate(
         progress: Whether to show progress. By default, for long fits.
     """
     model = model_of(model, "cross_validate")
-    model._check_fittable()
+    training.check_fittable(model)
     X, Y, _ = runs = model._data.runs.broadcast()
     fold = _assign(X, folds, seed)[None, ..., None]
     kept = fold != torch.arange(folds, device=X.device).view(-1, *[1] * X.dim())

@@ -46,7 +46,9 @@ class Boundary:
             raise ValueError(
                 f"{self}: the keys of at must be names, or input indices of 0 or more."
             )
-        if not all(hasattr(limit, "__float__") or isinstance(limit, str) for limit in self.at.values()):
+        if not all(
+            hasattr(limit, "__float__") or isinstance(limit, str) for limit in self.at.values()
+        ):
             raise ValueError(f"{self}: the limits in at must be numbers.")
         domain = {_key(i): (float(low), float(high)) for i, (low, high) in self.domain.items()}
         object.__setattr__(self, "at", {_key(i): float(limit) for i, limit in self.at.items()})

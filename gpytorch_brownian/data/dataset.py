@@ -82,8 +82,8 @@ class Dataset(NamedTuple):
         X = self.runs.X
         return group_rows(X).row.shape[-1] if replicated else X.shape[-2]
 
-    def check(self, replicated: bool, learns_noise: bool) -> None:
-        if not (replicated or learns_noise) and (rows := conflicts(self.runs.broadcast())):
+    def check(self, replicated: bool, learns_noise: bool, labels: list[int] | None = None) -> None:
+        if not (replicated or learns_noise) and (rows := conflicts(self.runs.broadcast(), labels)):
             raise ValueError(
                 f"The same input has different outputs in {'; '.join(rows)}, so the model cannot "
                 "interpolate. For replicates of a noisy simulator use StochasticKrigingGP."

@@ -85,8 +85,8 @@ def run_noise(
     return zero, zero + float(isinstance(likelihood, GaussianLikelihood))
 
 
-def conflicts(runs: Runs) -> list[str]:
-    """Rows without noise that repeat an input but not its output."""
+def conflicts(runs: Runs, labels: list[int] | None = None) -> list[str]:
+    """Rows without noise that repeat an input but not its output, by their ``labels`` if any."""
     X, Y = runs.X.detach(), runs.Y.detach()
     first = first_equal_row(X)
     if (first == torch.arange(X.shape[-2], device=X.device)).all():
@@ -101,7 +101,8 @@ def conflicts(runs: Runs) -> list[str]:
             first = first_equal_row(torch.cat([X, marks * (runs.Yvar[..., k : k + 1] > 0)], -1))
         differs = (y - take_rows(y, first)).abs() > tolerance[..., k : k + 1]
         for index in differs.squeeze(-1).nonzero()[:3].tolist():
-            found.append(f"row {int(first[tuple(index)])} and {describe_row(index)}")
+            one, other = (labels[i] if labels else i for i in (int(first[tuple(index)]), index[-1]))
+            found.append(f"row {one} and {describe_row([*index[:-1], other])}")
     return list(dict.fromkeys(found))[:3]
 
 

@@ -30,6 +30,7 @@ class Training(NamedTuple):
     likelihood: Likelihood | None
     inputs: Columns
     outputs: Columns
+    rows: list[int] | None  #: Each run's row in the user's table, if some were left out.
 
 
 def _learn(table: Table, name: str, cat_dims: CatDims, words: bool) -> tuple[Table, Columns | None]:
@@ -58,12 +59,12 @@ def read_variances(Yvar: Table | None, name: str, outputs: Columns) -> Table | N
     return table if hasattr(Yvar, "columns") or np.ndim(Yvar) > 1 else table.squeeze()
 
 
-def _without_empty_rows(runs: Runs, titles: list[str]) -> Runs:
+def _without_empty_rows(runs: Runs, titles: list[str]) -> tuple[Runs, list[int] | None]:
     cells = torch.cat([t.isnan() for t in runs if t is not None], dim=-1)
     cells = cells.reshape(-1, *cells.shape[-2:]).any(0)
     empty = cells.any(-1)
     if not empty.any():
-        return runs
+        return runs, None
     worst = cells.sum(0).argsort(descending=True, stable=True)[: int(cells.any(0).sum())]
     where = _listed(list(dict.fromkeys(titles[i] for i in worst)), 3)
     if empty.all():
@@ -75,7 +76,7 @@ def _without_empty_rows(runs: Runs, titles: list[str]) -> Runs:
         InputDataWarning,
         stacklevel=4,
     )
-    return runs.map(lambda tensor: tensor[..., ~empty, :])
+    return runs.map(lambda tensor: tensor[..., ~empty, :]), (~empty).nonzero()[:, 0].tolist()
 
 
 def _listed(items: list, most: int) -> str:
@@ -153,9 +154,9 @@ def read_runs(
             header.require(~part.isinf(), part, name)
             header.require(~part.isnan() | (missing == "drop"), part, name, hint=hint)
     likelihood, runs = separate_known_noise(likelihood, runs)
-    runs = _without_empty_rows(runs, titles) if missing == "drop" else runs
+    runs, rows = _without_empty_rows(runs, titles) if missing == "drop" else (runs, None)
     inputs = Columns([_seen(column, runs.X[..., i]) for i, column in enumerate(inputs.columns)])
-    table = Training(runs._replace(X=snap(runs.X)), likelihood, inputs, outputs)
+    table = Training(runs._replace(X=snap(runs.X)), likelihood, inputs, outputs, rows)
     for doubt in _doubts(X, Y, table):
         warnings.warn(doubt, InputDataWarning, stacklevel=3)
     return table

@@ -17,6 +17,7 @@ from ..data.bounds import read_bounds
 from ..data.cells import columns_of
 from ..data.columns import Column, Columns
 from ..data.noise import noise_level
+from ..models import derived
 from ..models.base import SurrogateModel
 from ..models.kriging import KrigingGP
 from ..numerics.safe import positive_or_one, solve_dtype
@@ -202,7 +203,7 @@ class SequentialDesign:
         for _ in range(count):
             if len(unknown := torch.cat([self.failed, pending])):
                 with torch.no_grad():
-                    model = fitted._believing(unknown, lambda gaussian: gaussian.mean, None)
+                    model = derived.believing(fitted, unknown, lambda gaussian: gaussian.mean, None)
             self._asked += 1
             known, seed = torch.cat([self.X, pending]), self.seed + self._asked
             point = next_point(

@@ -32,7 +32,7 @@ from ..kriging.member import ADDITIONS, MemberPredictor
 from ..kriging.mixture import MixturePredictor
 from ..kriging.process import Objective, Process
 from ..kriging.trend import TrendSpec
-from . import lineup
+from . import lineup, training
 from .base import SurrogateModel
 from .modules import prepare_kernel, widened
 from .results import parameters_of, plain
@@ -266,7 +266,7 @@ class AutoKrigingGP(SurrogateModel):
                 )
 
     def _after_optimizer(self) -> None:
-        members, sites = self._processes(), self._sample(self._first().sites)
+        members, sites = self._processes(), training.sample(self, self._first().sites)
         for member in members:
             blending.settle_roughness(member, sites)
         losses = blending.losses_of(members, sites, self._solver)

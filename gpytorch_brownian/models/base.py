@@ -4,8 +4,6 @@ import warnings
 from abc import abstractmethod
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from copy import deepcopy
-from functools import reduce
-from operator import itemgetter
 from typing import Any, Self
 
 import torch
@@ -24,39 +22,31 @@ from torch import Tensor, nn
 
 from ..common.batching import rebatch
 from ..common.devices import on_device
-from ..common.inputs import Runs, Table, as_runs, inputs_to_batch, join_rows, outputs_from_batch
+from ..common.inputs import Runs, Table, inputs_to_batch, outputs_from_batch
 from ..common.memory import require_memory
-from ..common.progress import Progress
 from ..data.categories import Indicators
 from ..data.columns import Columns
 from ..data.dataset import Dataset
 from ..data.noise import KnownNoiseLikelihood, check_shared_noise, noise_level
 from ..data.placement import Placement, place
-from ..data.reader import Training, read_variances
+from ..data.reader import Training
 from ..data.saturate import Saturate
 from ..data.scaling import Scaling, fit_input_transform, fit_outcome_transform
 from ..data.sites import Sites
-from ..fitting.detail import fit_detail
-from ..fitting.fit import PROGRESS_STEPS, Options
-from ..fitting.objective import LiveLoss
-from ..kriging.gaps import GapPredictor, has_gaps
-from ..kriging.local import JOINT_POINTS, is_large, sample_of
-from ..kriging.local_detail import Detail
+from ..fitting.fit import Options
+from ..kriging.gaps import GapPredictor
 from ..kriging.process import Process
 from ..kriging.solver import Moments, Predictor, Solver
 from ..kriging.trend import check_enough_sites
-from ..kriging.update import UpdatedPredictor
 from ..likelihoods import StochasticKrigingLikelihood
-from ..numerics.rounding import snap
-from ..numerics.shapes import broadcast_shapes
-from . import migration, protocol
+from . import derived, migration, protocol, solving, training
 from .cache import Cache
 from .modules import batched
 from .posterior import normal, without_floor
 from .results import LeaveOneOut, Prediction
 from .solution import Solution
-from .solvers import SOLVERS, choose
-from .summary import Summary, accuracy, caution, input_weights
+from .solvers import SOLVERS
+from .summary import Summary, one_line, summarise
 
 _PRIOR = ("first", "frozen", "first solved")  # What is cached, and holds after conditioning.
 
@@ -112,7 +102,7 @@ class SurrogateModel(GPyTorchModel, GP, FantasizeMixin):
         outcome_transform: Any,
         settings: dict[str, Any],
     ) -> None:
-        runs, likelihood, inputs, outputs = table
+        runs, likelihood, inputs, outputs, rows = table
         with on_device(runs.X.device):
             data, replicated = Dataset(runs), settings.get("method") is not None
             shared, wanted = settings.get("outputs") == "shared", settings.get("solver")
@@ -124,8 +114,11 @@ class SurrogateModel(GPyTorchModel, GP, FantasizeMixin):
                 wanted,
                 shared,
             )
-            settings |= {"solver": self._choose(data, replicated), "wanted_solver": wanted}
-            data.check(replicated, likelihood is not None)
+            settings |= {
+                "solver": solving.solver_for(self, data, replicated),
+                "wanted_solver": wanted,
+            }
+            data.check(replicated, likelihood is not None, rows)
             if shared:
                 check_shared_noise(runs, likelihood, replicated)
             for_inputs = fit_input_transform(input_transform, runs.X)
@@ -133,21 +126,6 @@ class SurrogateModel(GPyTorchModel, GP, FantasizeMixin):
             settings |= {"input_transform": for_inputs, "outcome_transform": for_outputs}
             self._assemble(data, likelihood=likelihood, columns=(inputs, outputs), **settings)
         self._check_sites()
-
-    def _choose(self, data: Dataset, replicated: bool, slack: float = 1.0) -> str:
-        """The solver for these runs. It refuses too many."""
-        X, Y, _ = data.first
-        batch = X.shape[:-2] + (1 if self._shared else Y.shape[-1],)
-        shape = batch + (data.count_sites(replicated), X.shape[-1])
-        return choose(
-            self._wanted_solver, self.max_sites, shape, self._members_solved, X.device, slack
-        )
-
-    def _switch_to(self, solver: str) -> None:
-        """A model that has outgrown the exact solver keeps the local one."""
-        if (self.solver, solver) == ("exact", "local"):
-            self.solver = solver
-            self._settle()
 
     def _check_sites(self) -> None:
         check_enough_sites(self._processes()[0].trend, self._first().sites)
@@ -238,10 +216,6 @@ class SurrogateModel(GPyTorchModel, GP, FantasizeMixin):
     def _solver(self) -> Solver:
         return SOLVERS[self.solver]
 
-    def _is_local(self, sites: Sites) -> bool:
-        """Whether these sites are solved locally. The local solver is exact on a small design."""
-        return self.solver == "local" and is_large(self._processes()[0], sites)
-
     @property
     def _replicated(self) -> bool:
         return isinstance(self.likelihood, StochasticKrigingLikelihood)
@@ -292,50 +266,20 @@ class SurrogateModel(GPyTorchModel, GP, FantasizeMixin):
 
         return self._cache.value("frozen", [self], freeze)
 
-    def _has_gaps(self) -> bool:
-        columns = enumerate(self._inputs.columns)
-        discrete = [i for i, column in columns if column.kind in ("category", "boolean")]
-        sites = self._first().sites
-        return has_gaps(sites, discrete + list(range(len(self._inputs.columns), sites.x.shape[-1])))
-
     def _adjustments(self) -> list[Callable[[Predictor], Predictor]]:
         """What is done to the posterior of the first runs, in turn."""
         honest = self._fitted and self._format > 1 and self._processes()[0].objective == "map"
-        return [GapPredictor] if honest and self._has_gaps() else []
-
-    def _predictor(self, placement: Placement) -> Predictor:
-        """Plain kriging is solved again for later runs. Anything else is updated as a Gaussian.
-
-        The local solver takes many later runs as it does first ones, as an update would be slow.
-        """
-        sites, data, local = placement.sites, self._data, self._is_local(placement.sites)
-        many = local and sites.size > self._first().sites.size + JOINT_POINTS
-        if many and data.batch_shape == data.first.X.shape[:-2] and not data.tracked:
-            return reduce(lambda p, step: step(p), self._adjustments(), self._solve(placement))
-
-        def adjusted() -> Predictor | None:
-            steps = self._adjustments() or [lambda base: base] * (self._shared or local)
-            return (
-                reduce(lambda p, step: step(p), steps, self._solve(self._first()))
-                if steps
-                else None
-            )
-
-        base = self._cache.value("first solved", [self], adjusted, (self._fitted, local))
-        if base is None:
-            return self._solve(placement)
-        count = base.sites.size
-        if sites.size == count:
-            return base
-        later = Sites._make([*(t[..., count:, :] for t in sites[:-2]), *sites[-2:]])
-        block = JOINT_POINTS // 2 if local else 64
-        return UpdatedPredictor(base, later, lambda: self._solve(placement), block)
+        return [GapPredictor] if honest and solving.design_has_gaps(self) else []
 
     def _solved(self) -> Solution:
         def solve() -> Solution:
             placement, scaling = self._placement(), self._scaling()
             parts = placement, scaling, self._data, self.likelihood, self._inputs
-            return Solution(self._predictor(placement), *parts, self._is_local(placement.sites))
+            return Solution(
+                solving.predictor_for(self, placement),
+                *parts,
+                solving.is_local(self, placement.sites),
+            )
 
         return (
             solve()
@@ -408,69 +352,11 @@ class SurrogateModel(GPyTorchModel, GP, FantasizeMixin):
         Raises:
             ModelFittingError: If every start fails. The model is then as it was.
         """
-        num_starts = self._num_starts if num_starts is None else num_starts
-        if num_starts < 1 or max_iter < 1:
-            raise ValueError(
-                f"num_starts and max_iter must be 1 or more: {num_starts}, {max_iter}."
-            )
-        before = self._data, self._format, self.solver
-        self._absorb()
-        try:
-            with (
-                torch.inference_mode(False),
-                Progress(f"Fitting {type(self).__name__}", PROGRESS_STEPS, progress) as bar,
-            ):
-                options = Options(self._solver, num_starts, max_iter, seed, bar)
-                self._fit(self._sample(self._placement().sites), options)
-                self._fit_details()
-        except BaseException:
-            if before[0].first.X.shape[:-2] == self.batch_shape:
-                self._data, self._format, self.solver = before
-                self._settle()
-            raise
-        self._fitted = True
-        return self.eval()
-
-    def _sample(self, sites: Sites) -> Sites:
-        """The sites that the processes are fitted to."""
-        return sample_of(self._processes()[0], sites) if self.solver == "local" else sites
+        return training.fit(self, num_starts, max_iter, seed, progress)
 
     def _used(self) -> list[int]:
         """The processes that have a part in predictions."""
         return [0]
-
-    def _fit_details(self) -> None:
-        """After a fit to a subsample, learn what all the sites add to it."""
-        sites, processes = self._first().sites, self._processes()
-        self._set_details({})
-        if self._is_local(sites):
-            self._set_details({k: fit_detail(processes[k], sites) for k in self._used()})
-
-    def _set_details(self, details: dict[int, Detail]) -> None:
-        self._modules.pop("details", None)
-        if details:
-            self.details = nn.ModuleDict({str(k): v for k, v in details.items()})
-            self.details.to(self._data.first.X)
-
-    def _check_fittable(self) -> None:
-        data, learns = self._data, noise_level(self.likelihood) is not None
-        if (data.batch_shape != data.first.X.shape[:-2] and not self._replicated) or (
-            learns and any(map(data.brings_noise, data.later))
-        ):
-            raise UnsupportedError(
-                "This model was conditioned on runs with a batch shape or noise of their own, so "
-                "it cannot be fitted. Build a new model from its train_X and train_Y."
-            )
-
-    def _absorb(self) -> None:
-        """Settle the prior on all the runs, as a fit needs."""
-        self._check_fittable()
-        if self._data.later or self._format != migration.FORMAT:
-            self._format = migration.FORMAT
-            data = Dataset(self._data.runs.broadcast())
-            if self._wanted_solver == "auto":
-                self._switch_to(self._choose(data, self._replicated))
-            self._replace_data(data)
 
     def _replace_data(self, data: Dataset) -> Self:
         """Keep the parameters and transforms for other runs, whose batch shape may be larger."""
@@ -498,19 +384,7 @@ class SurrogateModel(GPyTorchModel, GP, FantasizeMixin):
         self, mll: MarginalLogLikelihood | None = None, **kwargs: Any
     ) -> Tensor:
         """What :meth:`fit` minimises, for each site: the loss of BoTorch's ``get_loss_closure``."""
-        self._check_fittable()
-        self._fitted = True  # Another optimiser is at work.
-        if self.batch_shape != self._data.first.X.shape[:-2]:
-            self._absorb()
-        # Fixing or replacing a parameter changes which priors count.
-        learned = tuple(id(p) for p in self.parameters() if p.requires_grad)
-
-        def build() -> list[LiveLoss]:
-            sites = self._sample(self._placement().sites)
-            return [LiveLoss(p, sites, self._solver) for p in self._judged(sites)]
-
-        losses = [loss() for loss in self._cache.value("loss", self._transforms(), build, learned)]
-        return sum(losses[1:], losses[0])
+        return training.loss(self, mll)
 
     # Prediction.
 
@@ -632,40 +506,10 @@ class SurrogateModel(GPyTorchModel, GP, FantasizeMixin):
     @torch.no_grad()
     def summary(self) -> Summary:
         """Accuracy, the inputs' weights and the parameters, as a printable dictionary."""
-        solution, X, columns = self._solved(), self.train_X, self._inputs.columns
-        labels = self._inputs.labels("input")
-        return Summary(
-            model=type(self).__name__,
-            fitted=self._fitted,
-            solver=self.solver,
-            runs=X.shape[-2],
-            inputs=X.shape[-1],
-            input_names=self._inputs.names,
-            output_names=self._outputs.names,
-            levels={
-                labels[i]: dict(zip(columns[i].levels, columns[i].codes, strict=True))
-                for i in self._inputs.categories
-            },
-            **accuracy(solution, self.train_Y),
-            loo_caution=caution(solution.placement.sites, self._has_gaps()),
-            input_weights=input_weights(solution, X),
-            **self._describe(),
-        )
+        return summarise(self)
 
     def __repr__(self) -> str:
-        def listed(columns: Columns, noun: str) -> str:
-            count = len(columns.columns)
-            short = columns.names and count <= 6
-            return (
-                ", ".join(columns.labels(noun)) if short else f"{count} {noun}{'s' * (count > 1)}"
-            )
-
-        batch = f", batch {tuple(self.batch_shape)}" * bool(self.batch_shape)
-        return (
-            f"{type(self).__name__}({listed(self._inputs, 'input')} -> "
-            f"{listed(self._outputs, 'output')}; {self._data.runs.X.shape[-2]} runs{batch}, "
-            f"{'' if self._fitted else 'not '}fitted)"
-        )
+        return one_line(self)
 
     def _name_inputs(self, names: Sequence[str]) -> None:
         self._set_columns(self._inputs.named(names), self._outputs)
@@ -719,43 +563,13 @@ class SurrogateModel(GPyTorchModel, GP, FantasizeMixin):
         """
         if kwargs:
             raise TypeError(f"condition_on_observations takes no argument {min(kwargs)!r}.")
-        X = protocol.as_given(X)
-        X, Y = self._inputs.read(X, "X", self._data.first.X), self._outputs.numeric(Y, "Y")
-        X = snap(join_rows(self._data.runs.X, X))[..., -X.shape[-2] :, :] if X.numel() else X
-        noise = read_variances(noise, "noise", self._outputs)
-        runs = as_runs(X, Y, noise, names=("X", "Y", "noise"), like=self._data.first)
-        if noise is None and self._data.first.Yvar is not None:
-            raise ValueError("The model has train_Yvar, so new runs need their variances: noise=.")
-        # A few runs past the limit do not end an exact model; its next fit does.
-        solver = self._choose(self._data.extended(runs), self._replicated, slack=1.25)
-        self._check_later(runs)
-        model = self._conditioned(runs.map(torch.clone))
-        model._switch_to(solver)
-        model._show_noise()
-        return model
-
-    def _believing(self, X: Tensor, draw: Callable[[Any], Tensor], noise: Tensor | None) -> Self:
-        """Conditioned on what ``draw`` takes from the Gaussian of new runs at ``X``."""
-        solution = self._solved()
-        with fantasize_flag():
-            Y = draw(solution.gaussian(solution.points(X), True if noise is None else noise))
-        if noise is None and (typical := solution.typical_variances()) is not None:
-            noise = outputs_from_batch(typical, self.num_outputs)
-        variances = None if noise is None else noise.to(Y).expand(*X.shape[:-1], self.num_outputs)
-        return self._conditioned(solution.scaling.unwarped(Runs(X, Y, variances)))
+        return derived.condition(self, X, Y, noise)
 
     def fantasize(
         self, X: Tensor, sampler: MCSampler, observation_noise: Tensor | None = None, **kwargs: Any
     ) -> Self:
         """A batch of models, each conditioned on one sample of new runs at ``X``."""
-        if observation_noise is not None and not torch.is_tensor(observation_noise):
-            raise TypeError(f"observation_noise must be a tensor or None, got {observation_noise}.")
-        X = self._inputs.read(X, "X", self._data.first.X)
-        X = X.expand(*broadcast_shapes(X.shape[:-2], self.batch_shape), -1, -1)
-        if X.shape[-2] == 0:
-            empty = X.new_empty(*sampler.sample_shape, *X.shape[:-1], self.num_outputs)
-            return self._conditioned(Runs(X, empty))
-        return self._believing(X, sampler, observation_noise)
+        return derived.fantasize(self, X, sampler, observation_noise)
 
     def set_train_data(self, *args: Any, **kwargs: Any) -> None:
         raise UnsupportedError(
@@ -771,27 +585,7 @@ class SurrogateModel(GPyTorchModel, GP, FantasizeMixin):
 
     def subset_output(self, idcs: list[int]) -> Self:
         """A model of these outputs alone, with the parameters that they have here."""
-        if not idcs or not all(-self.num_outputs <= i < self.num_outputs for i in idcs):
-            raise ValueError(f"idcs must name some of the {self.num_outputs} outputs, got {idcs}.")
-        model, idcs = self._copy(), [i % self.num_outputs for i in idcs]
-        if idcs == list(range(self.num_outputs)):
-            return model
-        if len(set(idcs)) < len(idcs):
-            raise ValueError(f"idcs must not repeat an output, got {idcs}.")
-        for part, batch in model._parts():
-            wanted = idcs if batch == self._output_batch else [0]
-            index = (slice(None),) * (len(batch) - 1) + (wanted if len(idcs) > 1 else wanted[0],)
-            rebatch(part, batch, itemgetter(index))
-        if hasattr(self, "outcome_transform"):
-            with on_device(self._data.first.X.device):
-                model.outcome_transform = self.outcome_transform.subset_output(idcs).eval()
-
-        model._data = self._data.map(
-            lambda runs: Runs(runs.X, *(t if t is None else t[..., idcs] for t in runs[1:]))  # type: ignore[arg-type]
-        )
-        model._outputs = self._outputs.subset(idcs)
-        model._settle()
-        return model
+        return derived.subset(self, idcs)
 
     # Module plumbing.
 
@@ -830,19 +624,8 @@ class SurrogateModel(GPyTorchModel, GP, FantasizeMixin):
         record = migration.upgrade(self, state, prefix)
         self._format, self._fitted = int(record[0]), bool(record[1])
         self._data = self._data.divided_at(record[2:])
-        self._match_details(state, prefix)
+        training.match_details(self, state, prefix)
         super()._load_from_state_dict(state, prefix, *args)
-
-    def _match_details(self, state: dict[str, Any], prefix: str) -> None:
-        """Take on the details that the state has. The exact solver has no use for them."""
-        start = prefix + "details."
-        keys = [key for key in state if key.startswith(start)]
-        if self.solver == "exact":
-            for key in keys:
-                del state[key]
-        boxes = {k: state.get(f"{start}{k}.box") for k in range(len(self._processes()))}
-        batch = self._parameter_batch
-        self._set_details({k: Detail(batch, box) for k, box in boxes.items() if box is not None})
 
     def load_state_dict(  # type: ignore[override]
         self,

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from ..data.noise import KnownNoiseLikelihood
 from ..data.sites import Points
+from . import training
 
 
 def fit_for_botorch(
@@ -27,10 +28,10 @@ def fit_for_botorch(
         )
     settings = dict(optimizer_kwargs or {})
     if optimizer is not None:
-        model._absorb()
+        training.absorb(model)
         optimizer(mll.train(), closure=closure, **settings)
         model._after_optimizer()
-        model._fit_details()
+        training.fit_details(model)
         return mll.eval()
     options = dict(settings.pop("options", None) or {})
     arguments = {

@@ -16,6 +16,7 @@ from ..fitting.fit import Options
 from ..kriging.process import Objective
 from ..kriging.trend import TrendSpec
 from ..likelihoods.stochastic_kriging import VarianceMethod
+from . import solving
 from .kriging import KrigingGP
 from .modules import centred_gibf
 from .solvers import SolverName
@@ -76,5 +77,5 @@ class StochasticKrigingGP(KrigingGP):
 
     def _fit(self, sites: Sites, options: Options) -> None:
         super()._fit(sites, options)
-        if self.objective == "map" and not self._is_local(self._first().sites):
+        if self.objective == "map" and not solving.is_local(self, self._first().sites):
             self._widen(loo_factor(self._solved().predictor))

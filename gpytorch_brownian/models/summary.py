@@ -2,20 +2,25 @@
 
 from contextlib import suppress
 from textwrap import shorten
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import torch
 from torch import Tensor
 
 from ..common.sobol import sobol
+from ..data.columns import Columns
 from ..data.sites import Sites
 from ..numerics.neighbours import shuffled
 from ..numerics.safe import positive_or_one
+from . import solving
 from .posterior import half_width
 from .results import LeaveOneOut, explained, plain
 from .solution import Solution
 
 _SCORED = 2000  # The runs that are left out in turn, of a design that is solved locally.
+if TYPE_CHECKING:
+    from .base import SurrogateModel
+
 _SHOWN = 6  # Inputs, members, and entries of a list.
 _WIDTH = 88
 
@@ -145,3 +150,39 @@ def input_weights(solution: Solution, X: Tensor) -> dict[str, Any]:
             name: plain(share, X.shape[:-2]) for name, share in zip(labels, shares, strict=True)
         }
     return {}
+
+
+def summarise(model: "SurrogateModel") -> Summary:
+    solution, X, columns = model._solved(), model.train_X, model._inputs.columns
+    labels = model._inputs.labels("input")
+    return Summary(
+        model=type(model).__name__,
+        fitted=model._fitted,
+        solver=model.solver,
+        runs=X.shape[-2],
+        inputs=X.shape[-1],
+        input_names=model._inputs.names,
+        output_names=model._outputs.names,
+        levels={
+            labels[i]: dict(zip(columns[i].levels, columns[i].codes, strict=True))
+            for i in model._inputs.categories
+        },
+        **accuracy(solution, model.train_Y),
+        loo_caution=caution(solution.placement.sites, solving.design_has_gaps(model)),
+        input_weights=input_weights(solution, X),
+        **model._describe(),
+    )
+
+
+def one_line(model: "SurrogateModel") -> str:
+    def listed(columns: Columns, noun: str) -> str:
+        count = len(columns.columns)
+        short = columns.names and count <= 6
+        return ", ".join(columns.labels(noun)) if short else f"{count} {noun}{'s' * (count > 1)}"
+
+    batch = f", batch {tuple(model.batch_shape)}" * bool(model.batch_shape)
+    return (
+        f"{type(model).__name__}({listed(model._inputs, 'input')} -> "
+        f"{listed(model._outputs, 'output')}; {model._data.runs.X.shape[-2]} runs{batch}, "
+        f"{'' if model._fitted else 'not '}fitted)"
+    )

@@ -332,3 +332,8 @@ def test_pandas_stays_optional():
     code = "import sys; sys.modules['pandas'] = None; import gpytorch_brownian as g; "
     code += "g.KrigingGP([[0, 'a'], [1, 'b'], [2, 'a']], [0, 1, 3]).fit(1).predict([1.5, 'b'])"
     subprocess.run([sys.executable, "-c", code], check=True)
+
+
+def test_rows_keep_their_numbers_when_others_are_left_out():
+    with pytest.warns(InputDataWarning), pytest.raises(ValueError, match="row 1 and row 3"):
+        gb.KrigingGP([0.0, 1.0, 2.0, 1.0], [np.nan, 1.0, 2.0, 3.0], missing="drop")
