@@ -74,7 +74,7 @@ def report_failures(failed: Tensor, error: Exception | None) -> None:
             f"Every start failed for the batch members {failed.nonzero().tolist()}, which keep "
             f"their starting parameters. {reason}",
             OptimizationWarning,
-            stacklevel=5,
+            stacklevel=6,
         )
 
 

@@ -262,7 +262,7 @@ class AutoKrigingGP(SurrogateModel):
                     f"The candidate {name} failed to fit{where * bool(result.failed.dim())}, and "
                     f"is dropped. The last error was: {result.error!r}",
                     OptimizationWarning,
-                    stacklevel=3,
+                    stacklevel=4,
                 )
 
     def _after_optimizer(self) -> None:

@@ -245,5 +245,5 @@ class BoundaryGP(KrigingGP):
                 f"delta is above {_SUSPECT_DELTA}, or another value fits far better. "
                 f"Check {suspects}.",
                 InputDataWarning,
-                stacklevel=3,
+                stacklevel=4,
             )
