@@ -28,8 +28,18 @@ mean = model.posterior(test_X).mean  # 8 data sets x 500 points x 2 outputs
 print("RMSE of each design:", (mean[..., 0] - flow(test_X)).square().mean(-1).sqrt())
 
 # %% [markdown]
-# Exact kriging stops at a few thousand sites. Beyond that, give the kernel to a variational GP and
-# train on minibatches. `benchmarks/large_data.py` runs this loop under `DistributedDataParallel`.
+# Beyond 8,000 sites the same call uses the local solver, which works up to a million runs and more.
+# `solver="local"` asks for it on a smaller design, where it is faster than the exact one.
+
+# %%
+X = torch.rand(20_000, 8, **options)
+model = KrigingGP(X, flow(X)).fit()
+errors = model.predict(test_X).mean[:, 0] - flow(test_X)
+print(f"RMSE with the {model.solver} solver: {errors.square().mean().sqrt():.4f}")
+
+# %% [markdown]
+# For minibatches, or a likelihood that is not Gaussian, give the kernel to a variational GP.
+# `benchmarks/large_data.py` runs this loop under `DistributedDataParallel`.
 
 # %%
 X = torch.rand(50_000, 8, **options)
