@@ -22,6 +22,7 @@ from .lbfgs import Descent, minimize
 from .search_space import blocks
 
 _TERMS = 2000
+_CANDIDATES = 10  # For each term.
 _NEIGHBOURS = 30
 _LEADS = (0.5, 1.0)  # Are tried in turn, for as long as the neighbours get better.
 _STEPS = 30
@@ -41,9 +42,13 @@ class Vecchia:
         detail: Gives the columns that the Matern field sees.
         sites: The other sites. ``known`` is all their noise, and ``gain`` the learned part of it.
         groups: For each term, the rows of the neighbours and then that of its own site.
+        weights: How much each term counts.
     """
 
-    def __init__(self, anchors: Anchors, detail: Detail, sites: Sites, groups: Tensor) -> None:
+    def __init__(
+        self, anchors: Anchors, detail: Detail, sites: Sites, groups: Tensor, weights: Tensor
+    ) -> None:
+        self.weights = weights
         part, remainders, residuals = rows_of(sites, groups), [], []
         for block in groups.split(max(1, 2**19 // (groups.shape[-1] * anchors.width))):
             here = rows_of(sites, block.flatten())
@@ -75,8 +80,9 @@ class Vecchia:
             contrast, earlier = system.finish(rows).split(1, dim=-2)
             # The gradient of a term in its covariance has rank two.
             slope = ((1 - own.square()) / 2 * contrast - own * earlier).mT * contrast
+            slope = slope * self.weights[:, None, None]
             variances = system.root[:, -1, -1].square()
-        value = (variances.log() + own.square().flatten()).sum() / 2
+        value = (variances.log() + own.square().flatten()) @ self.weights / 2
         diagonal = (noise + system.relative_nugget * size)[..., 0]
         linear = (slope * matrix).sum() + (slope.diagonal(dim1=-2, dim2=-1) * diagonal).sum()
         return value + (linear - linear.detach()), variances
@@ -98,7 +104,7 @@ class _Fit(NamedTuple):
 def _descend(
     likelihood: Vecchia, start: Tensor, box: Tensor, detailed: bool, earlier: _Fit | None = None
 ) -> _Fit:
-    count = len(likelihood.y)
+    count = likelihood.weights.sum()
 
     def loss(positions: Tensor, _: Tensor) -> tuple[Tensor, Tensor]:
         with torch.enable_grad():
@@ -114,6 +120,21 @@ def _descend(
     noise = (likelihood.known + found.x[0, 1].exp() * likelihood.learned)[:, -1, 0]
     noisy = (noise / likelihood(found.x[0], detailed)[1]).median() > 0.5
     return _Fit(found._replace(value=found.value * count), bool(noisy))
+
+
+def _terms(anchors: Anchors, sites: Sites, first: int) -> tuple[Tensor, Tensor]:
+    """Ascending rows from ``first`` on, and weights under which they stand for all the sites.
+
+    A few sites often hold most of what the anchors miss, so these get a larger share of the terms.
+    """
+    step = max(1, sites.size // (_CANDIDATES * _TERMS))
+    rows = torch.arange(first, sites.size, step, device=sites.y.device)
+    means = [anchors.view(rows_of(sites, rows[b]).points).mean for b in anchors.blocks(len(rows))]
+    order = (sites.y[rows] - torch.cat(means))[:, 0].abs().argsort(descending=True, stable=True)
+    worst, step = _TERMS // 4, max(1, round(len(rows) / _TERMS * 4 / 3))
+    weights = sites.y.new_zeros(len(rows)).index_fill_(0, order[:worst], 1.0)
+    weights[order[worst:].sort().values[::step]] = step
+    return rows[weights > 0], weights[weights > 0] / step
 
 
 def _starts(plain: Tensor, lengths: Tensor) -> Tensor:
@@ -132,15 +153,19 @@ def _fit_member(member: Member, counts: Counts, factors: Tensor) -> tuple[Tensor
     anchors = Anchors(process, rows_of(member.sites, slice(count)))
     sites = rows_of(member.sites, slice(count, None))
     near = min(_NEIGHBOURS, sites.size - 1)
-    rows = torch.arange(near, sites.size, max(1, sites.size // _TERMS), device=factors.device)
+    rows, weights = _terms(anchors, sites, near)
 
     def likelihood(scales: Tensor) -> Vecchia:
         groups = torch.cat([nearest_earlier(sites.x * scales, rows, near), rows[:, None]], dim=-1)
-        return Vecchia(anchors, detail, sites, groups)
+        return Vecchia(anchors, detail, sites, groups, weights)
 
     scales = input_scales(anchors.covariance, member.sites.x)[0]
     first, relative = likelihood(scales), scales * detail.box[1]
-    level = (first.y.square().mean() + (1e-12 * sites.spread()).square()).log().view(1)
+    level = (
+        (first.y[:, -1, 0].square() @ weights / weights.sum() + (1e-12 * sites.spread()).square())
+        .log()
+        .view(1)
+    )
     reach = (first.x[..., : len(scales)] * relative).norm(dim=-1).amax(-1).median()
     sides = level.new_tensor([[-1.0], [1.0]])
     box = [15 * sides - 8, factors.log(), level + 15 * sides, 9 * sides * detail.lengthscale]

@@ -189,7 +189,7 @@ def test_with_all_earlier_sites_the_likelihood_is_exact():
     sites, (process,) = model._first().sites, model._frozen()
     sites, detail = sites._replace(gain=sites.known / 2), Detail(torch.Size(), sites.x)
     anchors, rest = Anchors(process, rows_of(sites, slice(5))), rows_of(sites, slice(5, None))
-    likelihood = Vecchia(anchors, detail, rest, torch.arange(8)[None])
+    likelihood = Vecchia(anchors, detail, rest, torch.arange(8)[None], tensor([1.0]))
     position = (uniform(9) - 1).requires_grad_()
     share, factor, variance = position.detach()[:3].exp()
     field = MaternKernel(2.5, ard_num_dims=6).double()
