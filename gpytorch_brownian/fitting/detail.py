@@ -13,18 +13,20 @@ from ..data.noise import noise_level
 from ..data.sites import Sites
 from ..kriging.local import Member, counts_for, members
 from ..kriging.local_anchors import Anchors, rows_of
-from ..kriging.local_detail import Detail, input_scales, matern
+from ..kriging.local_detail import Detail, input_scales, matern, nearness
 from ..kriging.local_kriging import Counts, LocalKriging
 from ..kriging.process import Process
 from ..kriging.system import KrigingSystem
 from ..numerics.neighbours import nearest_earlier
+from ..numerics.safe import positive_or_one
 from .lbfgs import Descent, minimize
 from .search_space import blocks
 
 _TERMS = 2000
 _CANDIDATES = 10  # For each term.
 _NEIGHBOURS = 30
-_LEADS = (0.5, 1.0)  # Are tried in turn, for as long as the neighbours get better.
+# The detail's say in what is near, over the kernel's. Each is tried if the one before was a gain.
+_LEADS = (0.3, 1.5, 10.0)
 _STEPS = 30
 _RIDGES = 10
 _EVIDENCE = 10.0  # The nats that a detail must gain, besides one for each parameter.
@@ -155,12 +157,13 @@ def _fit_member(member: Member, counts: Counts, factors: Tensor) -> tuple[Tensor
     near = min(_NEIGHBOURS, sites.size - 1)
     rows, weights = _terms(anchors, sites, near)
 
-    def likelihood(scales: Tensor) -> Vecchia:
-        groups = torch.cat([nearest_earlier(sites.x * scales, rows, near), rows[:, None]], dim=-1)
+    def likelihood() -> Vecchia:
+        x = torch.cat([nearness(detail, scales, block) for block in sites.x.split(2**14)])
+        groups = torch.cat([nearest_earlier(x, rows, near), rows[:, None]], dim=-1)
         return Vecchia(anchors, detail, sites, groups, weights)
 
     scales = input_scales(anchors.covariance, member.sites.x)[0]
-    first, relative = likelihood(scales), scales * detail.box[1]
+    first, relative = likelihood(), scales * detail.box[1]
     level = (
         (first.y[:, -1, 0].square() @ weights / weights.sum() + (1e-12 * sites.spread()).square())
         .log()
@@ -179,12 +182,13 @@ def _fit_member(member: Member, counts: Counts, factors: Tensor) -> tuple[Tensor
         best = plain
     for lead in _LEADS * (best is not plain):
         detail.lengthscale.copy_(best.position[3:].exp())
-        moved = likelihood(scales.log().lerp(detail.rates()[0].log(), lead).exp())
-        again = _descend(moved, best.position, limits, True, best)
+        before, radii = detail.lead.clone(), (first.x / detail.lengthscale).norm(dim=-1).amax(-1)
+        detail.lead.copy_(lead * reach / positive_or_one(radii.median()))
+        again = _descend(likelihood(), best.position, limits, True, best)
         if not again.loss < best.loss:
+            detail.lead.copy_(before)
             break
         best = again
-        detail.lead.fill_(lead)
     share, factor, variance = best.position[:3].exp()
     detail.share.copy_(share)
     if best is not plain:

@@ -1,6 +1,8 @@
 """The detail, a field of short range that only many runs reveal; and what counts as near."""
 
 import math
+from collections.abc import Callable
+from functools import partial
 
 import torch
 from torch import Tensor, nn
@@ -32,7 +34,7 @@ class Detail(nn.Module):
         lengthscale: Of the Matern field, as ``batch x 1 x 3d``. The others are ``batch x 1 x 1``.
         variance: Its variance.
         share: The factor on both fields.
-        lead: From 0, if the process's kernel says which sites are near, to 1 if this field does.
+        lead: The weight of this field, beside the process's kernel, in what counts as near.
         spread: A factor on the posterior covariance.
     """
 
@@ -59,10 +61,10 @@ class Detail(nn.Module):
         ends = (torch.cat([unit, 1 - unit], dim=-1) / _LAYER).asinh() / math.asinh(1 / _LAYER)
         return torch.cat([unit, ends], dim=-1)
 
-    def rates(self) -> Tensor:
-        """How many lengthscales a unit of each input spans, on average over its range."""
-        rates = self.lengthscale.reciprocal().unflatten(-1, (3, -1)).norm(dim=-2)
-        return rates / self.box[..., 1:, :]
+    def coordinates(self, x: Tensor) -> Tensor:
+        """One rising function of each input, whose steps are about those in lengthscales."""
+        plain, lower, upper = (self.columns(x) / self.lengthscale).chunk(3, dim=-1)
+        return plain + lower - upper
 
 
 class DetailedCovariance(Covariance):
@@ -94,10 +96,13 @@ class DetailedCovariance(Covariance):
     def magnitude(self, gram: Tensor, has_trend: bool) -> Tensor:
         return self._plain.magnitude(gram, has_trend) + self._ratio
 
-    def scales(self, x: Tensor) -> Tensor:
-        """The factors on the inputs under which neighbours are sought."""
-        own = input_scales(self._plain, x).log()
-        return own.lerp(self.detail.rates().log(), self.detail.lead).exp()
+    def chart(self, x: Tensor) -> Callable[[Tensor], Tensor]:
+        """From points to the coordinates in which neighbours are sought, for the sites ``x``."""
+        return partial(nearness, self.detail, input_scales(self._plain, x))
+
+
+def nearness(detail: Detail, scales: Tensor, x: Tensor) -> Tensor:
+    return x * scales + detail.lead * detail.coordinates(x) if detail.lead else x * scales
 
 
 @torch.no_grad()

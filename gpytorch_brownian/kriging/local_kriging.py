@@ -94,8 +94,9 @@ class LocalKriging:
             self.anchors = self.pool.anchors
         else:
             self.anchors = Anchors(process, rows_of(sites, slice(counts.anchors)), covariance)
-        self.scales = covariance.scales(sites.x)
-        self.tree = Tree(self.rest.x * self.scales)
+        self.chart = covariance.chart(sites.x)
+        self._charted = torch.cat([self.chart(block) for block in self.rest.x.split(2**14)])
+        self.tree = Tree(self._charted)
         self._step = max(1, _BLOCK // (self.count * max(self.count, self.anchors.width)))
         capacity = max(counts.memory // self.anchors.width, self._step * self.count)
         self._memory = _Memory(self.anchors, self.rest, min(self.rest.size, capacity))
@@ -103,13 +104,14 @@ class LocalKriging:
     def _neighbours(self, x: Tensor, own: Tensor | None) -> tuple[Tensor, Tensor]:
         """The nearest sites but for the rows ``own``, and the taper on the farthest of them."""
         count = min(self.count + 1 + (own is not None), self.rest.size)
-        index = self.tree.nearest(x * self.scales, count)
+        x = self.chart(x)
+        index = self.tree.nearest(x, count)
         if own is not None:
             last = (index == own.unsqueeze(-1)).byte().argsort(dim=-1, stable=True)
             index = index.gather(-1, last[:, :-1])
         if index.shape[-1] <= self.count:
             return index, x.new_ones(index.shape)
-        squares = ((x.unsqueeze(-2) - self.rest.x[index]) * self.scales).square().sum(-1)
+        squares = (x.unsqueeze(-2) - self._charted[index]).square().sum(-1)
         gaps = squares[:, -1:] - squares[:, :-1]
         inner = gaps[:, int((1 - _FADING) * self.count), None]
         share = torch.where(gaps > inner, 1.0, gaps / positive_or_one(inner)).clamp_min(0)

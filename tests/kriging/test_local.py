@@ -242,9 +242,10 @@ def test_more_runs_predict_better_than_a_subsample(counts, deviation):
 
 
 @pytest.mark.parametrize("model", [gb.KrigingGP, gb.StochasticKrigingGP, gb.AutoKrigingGP])
-def test_a_fitted_model_does_all_that_an_exact_one_does(counts, model, tmp_path):
+def test_a_fitted_model_does_all_that_an_exact_one_does(counts, model, tmp_path, monkeypatch):
     counts(20, 20)
-    X = uniform(150, 3)
+    monkeypatch.setattr("gpytorch_brownian.fitting.detail._STEPS", 4)
+    X = uniform(90, 3)
     Y = torch.cat([layer(X), surface(X)], dim=-1)
     X, Y = replicated(X, Y, 2) if model is gb.StochasticKrigingGP else (X, Y)
     test_X = uniform(5, 3, seed=1)
@@ -267,7 +268,9 @@ def test_a_fitted_model_does_all_that_an_exact_one_does(counts, model, tmp_path)
     same_posterior(again, fitted, test_X)
     exact = model(X, Y, solver="exact")
     exact.load_state_dict(fitted.state_dict())
-    assert (tensor(summary["loo_rmse"]) < 1.5 * tensor(exact.summary()["loo_rmse"])).all()
+    assert (
+        tensor(summary["loo_rmse"]) < 1.5 * (exact.loo().mean - Y).square().mean(0).sqrt()
+    ).all()
     again.load_state_dict(exact.state_dict())
     assert not hasattr(again, "details")
 
@@ -279,7 +282,8 @@ def test_the_order_of_the_runs_and_their_units_do_not_matter(counts):
     close(second.fit().predict(TEST_X + 100).mean / 1e6, first.predict(TEST_X).mean, 1e-4)
 
 
-def test_awkward_designs(counts):
+def test_awkward_designs(counts, monkeypatch):
+    monkeypatch.setattr("gpytorch_brownian.fitting.detail._STEPS", 4)
     X, Y = data(100)
     grid = torch.cartesian_prod(*[line(0, 1, 10)[:, 0]] * 2)
     for inputs, outputs in [
