@@ -1,4 +1,4 @@
-"""Write one saved file of each model, for a new format: python -m tests.saving.make_fixtures DIR
+"""Write the saved files of a new format: python -m tests.saving.make_fixtures DIR
 
 The files of an earlier format are never written again: every release must open them.
 """
@@ -7,20 +7,72 @@ import json
 import sys
 from pathlib import Path
 
+import numpy as np
+import pandas as pd
 import torch
 
 import gpytorch_brownian as gb
-from tests.support import MODELS, data_for, uniform
+from tests.support import MODELS, data, data_for, surface, uniform
 
 TEST_X = uniform(4, 2, seed=9)
+BOX = {"speed": (0.1, 1.0), "load": (0.0, 1.0)}
+
+
+def frame(X):
+    """A number, a word and a date for each row."""
+    return pd.DataFrame(
+        {
+            "speed": X[:, 0].numpy(),
+            "alloy": np.resize(["steel", "brass", "zinc"], len(X)),
+            "day": pd.Timestamp("2020-01-01") + pd.to_timedelta((300 * X[:, 1]).int(), unit="D"),
+        }
+    )
+
+
+def conditioned(model):
+    X, Y = data(2, seed=4)
+    return model.fit().condition_on_observations(X, Y.expand(-1, model.num_outputs))
+
+
+def curves(X):
+    return surface(X) * torch.arange(3) + X[:, 1:]
+
+
+#: Models whose state needs more than the six in ``MODELS`` show.
+STRUCTURES = {
+    "conditioned": lambda: conditioned(gb.AutoKrigingGP(*data())),
+    "decades": lambda: gb.AutoKrigingGP(data(25)[0], (4 * data(25)[1]).exp()).fit(),
+    "limits": lambda: gb.AutoKrigingGP(*data(), boundaries=[gb.Boundary({0: 0.0}, 0.0)]).fit(),
+    "shared": lambda: gb.AutoKrigingGP(data()[0], curves(data()[0]), outputs="shared").fit(),
+    "local": lambda: gb.KrigingGP(*data(1100), solver="local").fit(),
+    "grid": lambda: gb.KrigingGP(
+        X := torch.cartesian_prod(uniform(5), uniform(3, seed=1)), surface(X)
+    ).fit(),
+}
+
+
+def moments(model):
+    posterior = model.posterior(TEST_X, observation_noise=True)
+    return [posterior.mean.tolist(), posterior.variance.tolist()]
+
 
 if __name__ == "__main__":
-    folder, expected = Path(sys.argv[1]), {}
+    folder, expected = Path(sys.argv[1]), {"X": TEST_X.tolist()}
     folder.mkdir()
-    for name, make in MODELS.items():
-        model = make(*data_for(name)).fit()
-        gb.save(model, folder / f"{name}.pt")
+    models = {name: make(*data_for(name)).fit() for name, make in MODELS.items()}
+    for name, model in (models | {name: make() for name, make in STRUCTURES.items()}).items():
+        gb.save(model, folder / f"{name}.zip")
         torch.save(model.state_dict(), folder / f"{name}.state.pt")
-        posterior = model.posterior(TEST_X, observation_noise=True)
-        expected[name] = [posterior.mean.tolist(), posterior.variance.tolist()]
-    (folder / "expected.json").write_text(json.dumps({"X": TEST_X.tolist(), **expected}) + "\n")
+        expected[name] = moments(model)
+
+    X, Y = data(24)
+    regressor = gb.KrigingRegressor().fit(frame(X), pd.Series(Y[:, 0], name="wear"))
+    gb.save(regressor, folder / "regressor.zip")
+    expected["regressor"] = np.array(regressor.predict(frame(TEST_X), return_std=True)).tolist()
+
+    design = gb.sequential_design(surface, BOX, 8, seed=4)
+    design.tell_failed(design.ask(2)[:1])
+    gb.save(design, folder / "design.zip")
+    parts = {name: getattr(design, name).tolist() for name in ("X", "Y", "failed", "pending")}
+    expected["design"] = parts | {"model": moments(design.model)}
+    (folder / "expected.json").write_text(json.dumps(expected) + "\n")

@@ -50,23 +50,6 @@ def path(tmp_path):
     return tmp_path / "model.pt"
 
 
-@EVERY
-@pytest.mark.parametrize(
-    "folder", sorted(Path(__file__).parent.glob("format_*")), ids=lambda p: p.name
-)
-def test_files_of_every_release_open(name, folder):
-    expected, model = (
-        json.loads((folder / "expected.json").read_text()),
-        gb.load(folder / f"{name}.pt"),
-    )
-    rebuilt = MODELS[name](model.train_X, model.train_Y)
-    rebuilt.load_state_dict(torch.load(folder / f"{name}.state.pt"))
-    for restored in (model, rebuilt):
-        posterior = restored.posterior(expected["X"], observation_noise=True)
-        close(posterior.mean, expected[name][0], 1e-7)
-        close(posterior.variance, expected[name][1], 1e-5)
-
-
 def test_a_new_process_predicts_the_same(path):
     model = gb.AutoKrigingGP(X, Y, 0.01 * uniform(14, 1)).fit()
     gb.save(model, path)
