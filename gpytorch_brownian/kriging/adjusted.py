@@ -71,7 +71,10 @@ class AdjustedPredictor(Predictor):
 
 
 class PinnedPredictor(AdjustedPredictor):
-    """Returns each exact run at its own input, where ``base`` smooths its roughness away."""
+    """Returns each exact run at its own input, where ``base`` smooths its roughness away.
+
+    What ``base`` misses at a site is added there, so the mean keeps its slope.
+    """
 
     def __init__(self, base: Predictor) -> None:
         super().__init__(base)
@@ -82,26 +85,34 @@ class PinnedPredictor(AdjustedPredictor):
         self._x = (sites.x - self._low) / self._grain
         self._floor = 1e-8 * sites.spread()  # BoTorch takes the root of a variance, and its slope.
 
-    def _pull(self, points: Points) -> tuple[Tensor, Tensor] | None:
-        """Each point's nearest site, and how far it is drawn to that site's output."""
+    def _pull(self, points: Points) -> tuple[Tensor, Tensor, Tensor] | None:
+        """Each point's nearest site, its share of that site's miss, and whether it is on it."""
         x = (points.x - self._low) / self._grain
         distance, index = torch.cdist(x.detach(), self._x).min(-1)
         if not (distance < 6).any():
             return None
         squares = (x - take_rows(self._x, index)).square().sum(-1, keepdim=True)
-        return index, (-squares).exp() * (squares < 36) * take_rows(self._exact, index)
+        pull = (-squares).exp() * (squares < 36) * take_rows(self._exact, index)
+        return index, pull, squares == 0
+
+    def _at(self, index: Tensor) -> Points:
+        return self.sites.points.map(lambda tensor: take_rows(tensor, index))
 
     def _adjust(self, points: Points, mean: Tensor, variance: Tensor) -> Adjustment | None:
         if (found := self._pull(points)) is None:
             return None
-        index, pull = found
-        mean = mean + pull * (take_rows(self.sites.y, index) - mean)
+        index, pull, on_it = found
+        there = mean.detach()
+        if (pull * ~on_it).any():
+            there = there.where(on_it, self.base.predict(self._at(index), False).mean)
+        mean = mean + pull * (take_rows(self.sites.y, index) - there)
         return Adjustment(mean, 1 - pull, pull * self._floor)
 
     def weights(self, points: Points) -> Tensor:
         weights = self.base.weights(points)
         if (found := self._pull(points)) is None:
             return weights
-        index, pull = found
+        index, pull, on_it = found
         own = index.unsqueeze(-1) == torch.arange(self.sites.size, device=index.device)
-        return weights + pull * (own.to(weights) - weights)
+        there = weights.detach().where(on_it, self.base.weights(self._at(index)))
+        return weights + pull * (own.to(weights) - there)
