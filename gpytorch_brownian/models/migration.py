@@ -37,6 +37,8 @@ def _match_members(model: Any, keys: set[str]) -> None:
 
 def upgrade(model: Any, state: dict[str, Any], prefix: str) -> Tensor:
     """Fit ``state`` and ``model`` to each other, in place. Returns the record."""
+    if getattr(model, "_additions", None) is not None:  # As after ``load``, which sets no defaults.
+        model._defaults = model._additions
     if getattr(model, "_defaults", None) is not None:
         _match_members(model, {k.removeprefix(prefix) for k in state if k.startswith(prefix)})
     if prefix + "record" in state:
