@@ -13,7 +13,7 @@ from ..common.parameters import ParameterModule
 from ..common.search import Context, Search, normal
 from ..data.sites import Sites
 from ..numerics.rounding import levels
-from ..numerics.safe import column_ranges, positive_or_one
+from ..numerics.safe import column_ranges, positive_or_one, safe_sqrt
 
 _DECADES = math.log(100)
 _NODES = 16
@@ -148,7 +148,7 @@ class Curve:
 
     def _nodes(self, mean: Tensor, variance: Tensor) -> tuple[Tensor, Tensor]:
         nodes, weights = _hermite(mean.dtype, mean.device)
-        deviation = positive_or_one(variance).sqrt() * (variance > 0)
+        deviation = safe_sqrt(variance.clamp_min(0))
         return torch.addcmul(mean - self.end, deviation, nodes) * self.rate, weights
 
     def moments(self, mean: Tensor, variance: Tensor) -> tuple[Tensor, Tensor]:

@@ -21,7 +21,7 @@ from ..kriging.local import JOINT_POINTS
 from ..kriging.solver import Moments, Predictor
 from ..kriging.warps import OutputWarp
 from ..likelihoods.robust_nugget import check_perturbation
-from ..numerics.safe import positive_or_one
+from ..numerics.safe import positive_or_one, safe_sqrt
 from .posterior import half_width, normal
 from .results import LeaveOneOut, Prediction
 
@@ -125,7 +125,7 @@ class Solution(NamedTuple):
             posterior = self.unwarped(gaussian, self.scaling.training_inputs(X))
             return posterior.mean, posterior.variance
         except NotImplementedError:
-            mean, sd = gaussian.mean, gaussian.variance.sqrt()
+            mean, sd = gaussian.mean, safe_sqrt(gaussian.variance)
             nodes, weights = map(mean.new_tensor, np.polynomial.hermite_e.hermegauss(48))
             values = [self.scaling.unwarped(Runs(X, mean + z * sd)).Y for z in nodes]
             samples, weights = torch.stack(values, dim=-1), weights / weights.sum()
@@ -141,7 +141,8 @@ class Solution(NamedTuple):
         # Outputs that span decades of one sign keep to that sign.
         side = OutputWarp.logarithm(self.predictor.sites).sign()
         bend = curvature / scaling.scale
-        bend = torch.where(side * level > 0, side * (side * bend).maximum(side / level), bend)
+        least = positive_or_one(side * level).reciprocal()
+        bend = torch.where(side * level > 0, side * (side * bend).maximum(least), bend)
         bend = outputs_from_batch(bend, scaling.num_outputs) * sd
         bend = bend.where(bend.abs() > 1e-8, 1e-8)
 
@@ -156,10 +157,10 @@ class Solution(NamedTuple):
         points, outputs = self.points(X), self.scaling.num_outputs
         gaussian = self.gaussian(points, noise, marginal=True)
         X = (points.raw if outputs == 1 else points.raw.squeeze(-3)).to(gaussian.mean)
-        ends = self._ends(gaussian.mean, gaussian.variance.sqrt(), half_width(level))
+        ends = self._ends(gaussian.mean, safe_sqrt(gaussian.variance), half_width(level))
         ends = [self.scaling.unwarped(Runs(X, end)).Y for end in ends]
         mean, variance = self._moments(gaussian, X)
-        return Prediction(mean, variance.sqrt(), torch.minimum(*ends), torch.maximum(*ends))
+        return Prediction(mean, safe_sqrt(variance), torch.minimum(*ends), torch.maximum(*ends))
 
     def pointwise(self, X: Table, fn: Callable[[Points], Tensor]) -> Tensor:
         return self.predictor.in_blocks(fn, self.points(X)).to(self.data.first.Y.dtype)

@@ -24,6 +24,11 @@ def safe_power(x: Tensor, exponent: Tensor) -> Tensor:
     return (exponent * safe_log(x)).exp() * x.detach().sign()
 
 
+def safe_sqrt(x: Tensor) -> Tensor:
+    """``sqrt(x)``, flat at ``x = 0``."""
+    return x.where(x != 0, 1.0).sqrt() * (x != 0)
+
+
 def positive_or_one(x: Tensor) -> Tensor:
     """Replace zeros by ones, so that a degenerate scale can be divided by."""
     return torch.where(x > 0, x, 1.0)

@@ -128,6 +128,30 @@ def test_numerical_noise_is_smoothed_between_runs_and_returned_at_them():
     close(more.predict(TEST_X[:3]).mean, 50 * f(TEST_X[:3]), 1e-6)
 
 
+@pytest.mark.parametrize("shift", [0.0, 3e-6, 2e-5])
+def test_the_mean_keeps_its_slope_at_a_run(shift):
+    def plane(X):
+        return 2 * X[:, :1] - 3 * X[:, 1:]
+
+    X = uniform(12, 2)
+    model = gb.AutoKrigingGP(X, plane(X), candidates=[gb.FBFKernel()], trend="linear").fit(1)
+    near = (X + shift).requires_grad_()
+    mean = model.posterior(near).mean
+    close(mean, plane(near), 1e-10)
+    close(torch.autograd.grad(mean.sum(), near)[0], [[2.0, -3.0]] * 12, 1e-6)
+    close(model.weights(near) @ X, near, 1e-10)
+
+
+def test_intervals_have_a_gradient_where_the_output_is_zero():
+    X = uniform(12, 2)
+    Y = (surface(X) - 1).relu()
+    model, at = gb.AutoKrigingGP(X, Y, outcome_transform=None).eval(), X.clone().requires_grad_()
+    with pytest.warns(UserWarning, match="not fitted"):  # So the warped members have weight.
+        found = model.predict(at)
+    assert (found.mean == 0).any()
+    assert torch.autograd.grad(torch.stack(found).sum(), at)[0].isfinite().all()
+
+
 def decades(X):
     return (7 * X[:, :1] + 2 * (4 * X[:, 1:]).sin()).exp()
 
@@ -208,12 +232,16 @@ def test_a_large_design_fits_only_the_members_that_do_well_on_a_part():
     assert score_model(model, TEST_X, surface(TEST_X)).rmse < 0.003
 
 
-def test_a_released_state_gives_way_to_todays_members_at_the_next_fit():
+def test_a_released_state_gives_way_to_todays_members_at_the_next_fit(tmp_path):
     model = gb.AutoKrigingGP(*data())
+    gb.save(model, tmp_path / "model")
     state = torch.load(
         Path(__file__).parents[1] / "saving/format_1/auto.state.pt", weights_only=True
     )
     model.load_state_dict(state)
+    loaded = gb.load(tmp_path / "model")
+    loaded.load_state_dict(state)
+    same_posterior(loaded, model, TEST_X, 0.0)
     again = gb.AutoKrigingGP(*data())
     again.load_state_dict(model.state_dict())
     same_posterior(again, model, TEST_X, 0.0)

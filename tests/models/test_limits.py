@@ -65,6 +65,15 @@ def test_weights_and_gradients_close_to_a_limit():
     assert torch.autograd.gradcheck(lambda x: model.predict(x)[:2], near, eps=1e-5, atol=1e-4)
 
 
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+def test_intervals_have_a_gradient_on_a_limit(dtype):
+    X, on_it = uniform(10, 2).to(dtype), tensor([[0.0, 0.4]]).to(dtype).requires_grad_()
+    model = gb.AutoKrigingGP(X, X[:, :1] * X[:, 1:].exp(), boundaries=gb.Boundary({0: 0.0}, 0.0))
+    found = torch.stack(model.fit(1, max_iter=3).predict(on_it))
+    assert found.abs().max() < 1e-7
+    assert torch.autograd.grad(found.sum(), on_it)[0].isfinite().all()
+
+
 def test_limits_that_cannot_be_met():
     X = tensor([0.0, 0.5, 1.0])
     with pytest.raises(ValueError, match="contradicts"):
