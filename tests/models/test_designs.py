@@ -2,6 +2,8 @@
 
 import pytest
 import torch
+from botorch.cross_validation import loo_cv
+from gpytorch.mlls import ExactMarginalLogLikelihood
 
 import gpytorch_brownian as gb
 from benchmarks.common import score_model
@@ -69,3 +71,12 @@ def test_a_batch_of_a_grid_and_a_scattered_design():
         alone = gb.KrigingGP(X[k], Y[k, :, k], covar_module=gb.FBFKernel()).fit()
         close(together.posterior(new).variance[k, :, k], alone.posterior(new).variance[:, 0], 1e-3)
     assert alone.summary()["loo_caution"] is None
+
+
+def test_a_model_of_a_grid_has_a_prior_for_gpytorch_and_botorch():
+    X = grid(4, 3)
+    model = gb.KrigingGP(X, waves(X.T), covar_module=gb.FBFKernel()).fit()
+    close(loo_cv(model).posterior.mean.view(-1, 1), model.loo().mean, 1e-4)
+    mll = ExactMarginalLogLikelihood(model.likelihood, model).train()
+    mll(model(*model.train_inputs), model.train_targets).backward()
+    assert model.covar_module.raw_outputscale.grad.abs() > 0
