@@ -41,7 +41,14 @@ class Search:
     repeats: int = 0
     #: Whether the loss flattens toward the lower limit, so that the optimiser stops short of it.
     snaps: bool = False
-    penalty: Penalty | None = None
+    penalty: Callable[..., Tensor] | None = None
+    #: ``batch x ...``: what the penalty needs to know of each data set, as its second argument.
+    traits: Tensor | None = None
+
+    def cost(self, u: Tensor, members: Tensor | slice = slice(None)) -> Tensor:
+        """The penalty of ``rows x entries`` coordinates, which belong to these data sets."""
+        assert self.penalty is not None
+        return self.penalty(u) if self.traits is None else self.penalty(u, self.traits[members])
 
 
 class Context(NamedTuple):
@@ -78,7 +85,7 @@ def _coarse_inputs(x: Tensor) -> Tensor:
     """The inputs with two or three levels, in a design that crosses the levels of its inputs."""
     steps = levels(x).amax(-2)
     crossed = x.shape[-2] > 1 + steps.sum(-1, keepdim=True)
-    return (crossed & (steps > 0) & (steps < 3)).reshape(-1, x.shape[-1]).all(0)
+    return (crossed & (steps > 0) & (steps < 3)).reshape(-1, x.shape[-1])
 
 
 def lengthscales(count: int, context: Context) -> Search:
@@ -87,19 +94,21 @@ def lengthscales(count: int, context: Context) -> Search:
     search = Search(context.spans(count), limits=(-far, far), centre=centre)
     search.together, search.apart = 2.3, 0.7
     (n, d), coarse = context.x.shape[-2:], _coarse_inputs(context.x)
-    is_grid = count > 1 and bool(coarse.any())
-    # Firm up to five runs for each input, and loose from ten.
-    firmness = 1.0 if is_grid else min(1.0, max(0.0, 2 - n / (5 * d)))
-    prior = context.lengthscale_prior or partial(pooled_lengthscales, firmness=firmness)
+    # Firm up to five runs for each input, and loose from ten. In a grid, always firm.
+    usual, firm = (
+        context.lengthscale_prior or partial(pooled_lengthscales, firmness=firmness)
+        for firmness in (min(1.0, max(0.0, 2 - n / (5 * d))), 1.0)
+    )
 
-    def penalty(u: Tensor) -> Tensor:
-        if not is_grid:
-            return prior(u - centre)
+    def with_grids(u: Tensor, coarse: Tensor) -> Tensor:
         # Nothing in a grid stops a short lengthscale from swinging wildly between its few levels.
         shorter = (u - u.mean(-1, keepdim=True)).clamp_max(0) * coarse
-        return prior(u - centre) + normal(shorter / 0.1)
+        return firm(u - centre).where(coarse.any(-1), usual(u - centre)) + normal(shorter / 0.1)
 
-    search.penalty = penalty
+    if count > 1 and coarse.any():
+        search.penalty, search.traits = with_grids, coarse
+    else:
+        search.penalty = lambda u: usual(u - centre)
     return search
 
 

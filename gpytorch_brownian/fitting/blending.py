@@ -24,6 +24,7 @@ _SMALLEST_WEIGHT = 0.1  # Of the largest.
 _LOGARITHM_MARGIN = 2.0  # The nats by which a learned warp must beat the plain logarithm.
 _SCREEN = 200  # The sites on which the members of a larger design are first compared.
 _FINALISTS = 3
+_FEWEST_SITES = 6  # With fewer, a warp can bend the runs to fit anything.
 
 
 class Verdict(NamedTuple):
@@ -74,7 +75,8 @@ def weigh(
     # grown until the nugget against rounding smooths its runs does not.
     plain = logs.new_tensor([member.is_plain for member in members]) > 0
     smoothing = plain & (misfits > (4e-4 * sites.spread()[..., 0]).maximum(errors / 10))
-    logs = logs.masked_fill(smoothing & (logs.isfinite() & ~smoothing).any(-1, True), torch.inf)
+    for unfit in (smoothing, ~plain & (size < _FEWEST_SITES)):
+        logs = logs.masked_fill(unfit & (logs.isfinite() & ~unfit).any(-1, True), torch.inf)
     behind = (logs - logs.masked_fill(~plain, torch.inf).amin(-1, keepdim=True)).nan_to_num(0.0)
     total = (
         logs

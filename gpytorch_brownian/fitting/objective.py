@@ -71,8 +71,7 @@ class LiveLoss:
             loss = self.process(self.problem)
         total = loss.reshape(self.batch) + _registered(self._priors, len(self.batch))
         for block in self._penalised:
-            assert block.penalty is not None
-            total = total + block.penalty(block.coordinate(block.value())).reshape(self.batch)
+            total = total + block.cost(block.coordinate(block.value())).reshape(self.batch)
         return total / self.problem.size[..., 0, 0]
 
 
@@ -169,7 +168,7 @@ class Evaluator:
         for block, part in zip(self.space.blocks, parts, strict=True):
             leaves.append(part)
             if block.penalty is not None:
-                total = total + block.penalty(part.requires_grad_(gradient))
+                total = total + block.cost(part.requires_grad_(gradient), selection.members)
         loss = loss._replace(value=total.detach())
         if not total.requires_grad:
             return loss, None

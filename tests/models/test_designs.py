@@ -7,7 +7,7 @@ from gpytorch.mlls import ExactMarginalLogLikelihood
 
 import gpytorch_brownian as gb
 from benchmarks.common import score_model
-from tests.support import close, line, uniform
+from tests.support import close, line, surface, uniform
 
 
 def grid(*levels):
@@ -80,3 +80,22 @@ def test_a_model_of_a_grid_has_a_prior_for_gpytorch_and_botorch():
     mll = ExactMarginalLogLikelihood(model.likelihood, model).train()
     mll(model(*model.train_inputs), model.train_targets).backward()
     assert model.covar_module.raw_outputscale.grad.abs() > 0
+
+
+def test_a_grid_is_fitted_alike_beside_another_design():
+    grid = torch.cartesian_prod(line(0.2, 1, 4)[:, 0], line(0, 1, 3)[:, 0])
+    X, test_X = torch.stack([grid, uniform(12, 2)]), uniform(5, 2, seed=9)
+    both = gb.KrigingGP(X, surface(X)).fit()
+    for k in range(2):
+        alone = gb.KrigingGP(X[k], surface(X[k])).fit()
+        close(both.compute_custom_loss()[k], alone.compute_custom_loss(), 1e-5)
+        close(both.posterior(test_X).variance[k], alone.posterior(test_X).variance, 1e-2)
+
+
+def test_intervals_hold_with_four_runs():
+    def f(X):
+        return (5 * X[..., :1]).sin() + X[..., 1:] ** 2
+
+    X, test_X = uniform(20, 4, 2, seed=4), uniform(300, 2, seed=99)
+    found = gb.AutoKrigingGP(X, f(X)).fit().predict(test_X)
+    assert ((found.lower <= f(test_X)) & (f(test_X) <= found.upper)).double().mean() > 0.8
