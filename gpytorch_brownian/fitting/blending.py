@@ -134,23 +134,29 @@ def _fit_pilot(members: list[Process], sites: Sites, rate: Tensor, options: Opti
 
 
 def fit_members(
-    members: list[Process], sites: Sites, probes: Points, options: Options, afresh: bool
+    members: list[Process],
+    sites: Sites,
+    whole: Sites,
+    probes: Points,
+    options: Options,
+    afresh: bool,
 ) -> tuple[Verdict, list[Result]]:
     """Fit the members in place. On a large design, only those that do well on a part of it go on.
 
     With ``afresh`` they start from their searches' own first values, and choose their warp again.
+    The warps span the ``whole`` design, of which ``sites`` may be a sample.
     """
     size = max(_SCREEN, 6 * sites.x.shape[-1])
     screened = options.tolerance is not None and sites.size > 1.5 * size
     part, rate = (
         sites.subsample(size) if screened else sites,
-        OutputWarp.logarithm(sites) * (afresh and not members[0].shared),
+        OutputWarp.logarithm(whole) * (afresh and not members[0].shared),
     )
     options.progress.total = PROGRESS_STEPS * (len(members) + _FINALISTS * screened)
     with torch.no_grad():
         for member in members:
             for warp in filter(None, (member.input_warp, member.output_warp)):
-                warp.settle(member.view(sites))
+                warp.settle(member.view(whole))
             if afresh:
                 restart(member, sites, **({"theta": 0.0} if member.is_plain else {}))
                 if member.output_warp is not None:

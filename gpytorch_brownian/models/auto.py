@@ -245,7 +245,7 @@ class AutoKrigingGP(SurrogateModel):
             options = options._replace(num_starts=options.num_starts - afresh, tolerance=_TOLERANCE)
         members = model._processes()
         verdict, results = blending.fit_members(
-            members, sites, self._probes(sites), options, afresh
+            members, sites, self._first().sites, self._probes(sites), options, afresh
         )
         failed = torch.stack([result.failed for result in results], dim=-1)
         report_failures(failed.all(-1), next((r.error for r in results if r.error), None))

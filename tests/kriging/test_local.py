@@ -275,6 +275,14 @@ def test_a_fitted_model_does_all_that_an_exact_one_does(counts, model, tmp_path,
     assert not hasattr(again, "details")
 
 
+def test_a_warp_spans_all_the_runs_and_not_only_those_it_is_fitted_to(counts, monkeypatch):
+    monkeypatch.setattr("gpytorch_brownian.fitting.detail._STEPS", 2)
+    X = uniform(300, 2)
+    model = local(X, (10 * X.sum(-1, True)).exp(), model=gb.AutoKrigingGP).fit(max_iter=10)
+    points = torch.cat([TEST_X, TEST_X / 10, 1 - TEST_X / 10])
+    assert (model.predict(points).mean.log() - 10 * points.sum(-1, True)).abs().max() < 0.05
+
+
 def test_the_order_of_the_runs_and_their_units_do_not_matter(counts):
     X, Y = data(100)
     first = local(X, Y, covar_module=gb.FBFKernel(ard_num_dims=2)).fit()
