@@ -20,7 +20,7 @@ from ..data.sites import Points, Sites
 from ..numerics.neighbours import shuffled
 from ..numerics.replicates import group_rows
 from .exact import ExactProblem, exact_bytes
-from .local_anchors import rows_of
+from .local_anchors import rows_of, spanning
 from .local_detail import Detail
 from .local_kriging import Counts, LocalKriging
 from .paths import Paths, prior_paths, ripples, unexplained
@@ -85,7 +85,8 @@ class Member:
                 twins.total(t * shares) for t in (own.y, own.known * shares, own.gain * shares)
             )
             own = rows_of(own, twins.row)._replace(y=y, known=known, gain=gain)
-        order = shuffled(own.x)
+        anchors = min(counts_for(process, own).anchors, own.size // 2)
+        order = spanning(process.trend, own, shuffled(own.x), anchors)
         self.sites = rows_of(own, order)
         self.site = active.new_zeros(whole.size).index_put((active,), order.argsort()[twins.site])
         self.shares = torch.zeros_like(whole.y).index_put((active,), shares)
@@ -122,9 +123,10 @@ class _Solved:
     @cached_property
     def _second(self) -> LocalKriging:
         """The same with other anchors. The first ones are now the last sites."""
-        sites = self.member.sites
-        order = torch.arange(sites.size, device=sites.y.device).roll(-self.counts.anchors)
-        return self._solve(rows_of(sites, order))
+        sites, count = self.member.sites, self.counts.anchors
+        first, rest = torch.arange(sites.size, device=sites.y.device).tensor_split([count])
+        rest = spanning(self.member.process.trend, sites, rest, count)
+        return self._solve(rows_of(sites, torch.cat([rest, first])))
 
     def loo(self, wanted: Tensor) -> Tensor:
         sites, count = self.member.sites, self.counts.anchors

@@ -4,6 +4,7 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 import torch
+from scipy.linalg import qr
 from torch import Tensor
 
 from ..data.noise import noise_level
@@ -12,6 +13,7 @@ from .covariance import Covariance
 from .predictor import KrigingPredictor
 from .process import Process
 from .system import KrigingSystem
+from .trend import Trend, TrendSpec
 
 _BLOCK = 2**18  # Points times anchors that are handled at once.
 # A pooled anchor keeps this much of the noise in its share of the sites, for a stable system.
@@ -21,6 +23,26 @@ _KEPT_NOISE = 0.1
 def rows_of(sites: Sites, index: Tensor | slice) -> Sites:
     """Some rows of sites that have no batch."""
     return Sites._make([*(tensor[index] for tensor in sites[:-2]), sites.offset, sites.scale])
+
+
+def spanning(trend: TrendSpec, sites: Sites, order: Tensor, count: int) -> Tensor:
+    """The ``order``, changed only if its first ``count`` sites cannot tell the trend's terms apart
+    as all of them can. Only the anchors estimate the trend, and they may miss a rare category.
+    """
+    order, found = order.clone(), Trend(trend, rows_of(sites, order[:count]))
+    rank, places = int(found.rank), torch.arange(len(order), device=order.device)
+    for block in places[count:].split(2**14):
+        if rank == found.frame.shape[-1]:
+            break
+        block = torch.cat([places[:count], block])
+        found = Trend(trend, rows_of(sites, order[block]))
+        if found.rank > rank:
+            rank, columns = int(found.rank), found.frame.mT.numpy(force=True)
+            columns[:, :count] *= 1e6  # So that no more sites are brought in than are needed.
+            pivots = qr(columns, mode="r", pivoting=True)[1]
+            others = torch.ones_like(block).index_fill(0, block.new_tensor(pivots[:rank]), 0)
+            order[block] = order[block[others.argsort(stable=True)]]
+    return order
 
 
 class View(NamedTuple):

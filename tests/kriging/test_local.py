@@ -109,6 +109,26 @@ def test_it_is_the_exact_solver_for_any_kind_of_data(counts, kind):
     assert_alike(build(solver="local"), build(solver="exact"))
 
 
+@pytest.mark.parametrize("variance", [None, 1e-2])
+def test_the_trend_has_a_term_for_a_rare_category(counts, variance):
+    counts(12, 200)
+    X, Y = data(120)
+    level = (torch.arange(120) // 3).clamp_max(3).to(X).unsqueeze(-1)
+    X, Y = torch.cat([X, level], dim=-1), Y + 10 * level
+    points = torch.cat([TEST_X, level[:14:2]], dim=-1)
+    model, exact = (
+        gb.KrigingGP(
+            X, Y, variance, covar_module=gb.FBFKernel(), trend="linear", cat_dims=[2], solver=solver
+        )
+        for solver in ("local", "exact")
+    )
+    same = zip(
+        model.predict(points) + model.loo(), exact.predict(points) + exact.loo(), strict=True
+    )
+    for actual, expected in same:
+        close(actual, expected, 1e-6)
+
+
 def test_a_small_design_is_fitted_and_solved_exactly():
     assert_alike(local(*data()).fit(), gb.KrigingGP(*data()).fit(), 1e-12)
 
