@@ -50,9 +50,12 @@ class MemberPredictor(Predictor):
     """Solves on the warped sites, with the roughness as noise, and answers on the model's scale.
 
     The means and variances are those of the unwarped field. The correlations stay as they are.
+    If the process was fitted to the ``first`` sites, those decide whether it has roughness.
     """
 
-    def __init__(self, process: Process, sites: Sites, solver: Solver) -> None:
+    def __init__(
+        self, process: Process, sites: Sites, solver: Solver, first: Sites | None = None
+    ) -> None:
         self.process, self.sites = process, sites
         self.curve = (
             None
@@ -62,7 +65,7 @@ class MemberPredictor(Predictor):
         seen, self._slopes = process.warped(sites, self.curve)
         self._rough = None
         if process.roughness is not None:
-            self._rough = process.roughness(sites) * process.roughness.unit
+            self._rough = process.roughness(first or sites) * process.roughness.unit
             seen = seen._replace(known=seen.known + self._rough)
         self.base = (SharedPredictor if process.shared else solver.predictor)(process, seen)
         self._rough = None if self._rough is None else self._rough * self.base.gain

@@ -303,6 +303,20 @@ def test_a_warp_spans_all_the_runs_and_not_only_those_it_is_fitted_to(counts, mo
     assert (model.predict(points).mean.log() - 10 * points.sum(-1, True)).abs().max() < 0.05
 
 
+def test_later_runs_with_noise_leave_the_roughness_as_it_is(counts):
+    counts(15, 100)
+    (X, Y), (new_X, new_Y) = data(40), data(20, seed=4)
+    exact = gb.AutoKrigingGP(X, Y + 0.05 * noise(40, 1), warps=False).fit(max_iter=5)
+    model = local(X, exact.train_Y, model=gb.AutoKrigingGP, warps=False)
+    model.load_state_dict(exact.state_dict())
+    model, exact = (
+        m.condition_on_observations(new_X, new_Y, torch.full_like(new_Y, 1e-4)).predict(TEST_X)
+        for m in (model, exact)
+    )
+    assert ((model.mean - exact.mean).abs() < exact.sd / 4).all()
+    close(model.sd / exact.sd, torch.ones(7, 1), 0.2)
+
+
 def test_the_order_of_the_runs_and_their_units_do_not_matter(counts):
     X, Y = data(100)
     first = local(X, Y, covar_module=gb.FBFKernel(ard_num_dims=2)).fit()
