@@ -16,6 +16,7 @@ from gpytorch_brownian.kriging.local import LocalPredictor
 from gpytorch_brownian.kriging.local_anchors import Anchors, rows_of
 from gpytorch_brownian.kriging.local_detail import Detail, input_scales
 from gpytorch_brownian.kriging.local_kriging import Counts
+from gpytorch_brownian.models import training
 from gpytorch_brownian.numerics.neighbours import nearest_earlier
 from tests.support import (
     UNSCALED,
@@ -141,7 +142,7 @@ def test_the_detail_is_a_matern_field_added_to_the_prior(counts):
     detail.variance += 0.3
     detail.share *= 2
     detail.lengthscale *= 0.5 + uniform(1, 6)
-    model._set_details({0: detail})
+    training._set_details(model, {0: detail})
     field = MaternKernel(2.5, ard_num_dims=6).double()
     field.lengthscale = detail.lengthscale
 
