@@ -220,7 +220,7 @@ class AutoKrigingGP(SurrogateModel):
         weights = self.blend.weights.to(sites.y).unsqueeze(-2)
         shares = (weights / weights.sum(-1, keepdim=True)).split(1, dim=-1)
         used = self._used()
-        first = self._first().sites if self.solver == "local" else None
+        first = self._first().sites
         members = [MemberPredictor(processes[k], sites, self._solver, first) for k in used]
         factor = self.blend.factor.to(sites.y, copy=True).unsqueeze(-1)
         return MixturePredictor(members, [shares[k] for k in used], factor)

@@ -249,3 +249,11 @@ def test_a_released_state_gives_way_to_todays_members_at_the_next_fit(tmp_path):
     same_posterior(model.fit(), gb.AutoKrigingGP(*data()).fit(), TEST_X, 1e-12)
     again.load_state_dict(model.state_dict())
     same_posterior(again, model, TEST_X, 0.0)
+
+
+def test_a_later_run_that_tells_nothing_leaves_leave_one_out_as_it_is():
+    X, Y = data(30)
+    model = gb.AutoKrigingGP(X, Y + 0.1 * noise(30, 1), warps=False).fit(max_iter=10)
+    later = model.condition_on_observations(uniform(1, 2, seed=5), Y[:1], 1e8)
+    assert model.summary()["roughness"] > 0.02
+    close(later.loo().mean[:30], model.loo().mean, 1e-5)
