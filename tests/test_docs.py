@@ -1,5 +1,6 @@
 """Run the tutorials, and the Python blocks of the README and the docs, with warnings as errors."""
 
+import importlib
 import re
 import runpy
 import warnings
@@ -22,9 +23,9 @@ def blocks(page):
 
 
 @pytest.fixture
-def as_a_reader(tmp_path, monkeypatch):
-    import botorch.acquisition  # noqa: F401  # What other packages say on import is not at issue.
-
+def as_a_reader(tmp_path, monkeypatch, request):
+    # What other packages say on import is not at issue.
+    importlib.import_module("ax" if "_ax" in request.node.name else "botorch.acquisition")
     monkeypatch.chdir(tmp_path)
     X, Y = data(24)
     runs = pd.DataFrame(X.numpy(), columns=["speed", "load"]).assign(alloy=["brass", "steel"] * 12)
@@ -32,6 +33,7 @@ def as_a_reader(tmp_path, monkeypatch):
     runs.to_csv("runs.csv", index=False)
     with warnings.catch_warnings():
         warnings.simplefilter("error")
+        warnings.filterwarnings("ignore", category=DeprecationWarning, module=r"ax\.")  # Its own.
         yield
     torch.set_default_dtype(torch.float32)
     plt.close("all")

@@ -58,5 +58,6 @@ for _ in range(10):
 # The least wear is 5.008, in steel at a speed of 3.008.
 
 # %%
-print(client.get_best_parameterization(use_model_predictions=False)[:2])
+best, outcome, *_ = client.get_best_parameterization(use_model_predictions=False)
+print(best, outcome["wear"][0])
 client.save_to_json_file("client.json")

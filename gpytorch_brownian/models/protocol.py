@@ -90,6 +90,7 @@ def is_entropy_search(model: Any, X: Any) -> bool:
 
     Its estimate of the information in a run without any noise is a step function of ``X``, on which
     the optimiser stalls. So that run is given a hundredth of the field's variance as noise.
+    Joint entropy search asks in the same shape, but of a model conditioned on noisy optima.
     """
-    exact = isinstance(model.likelihood, KnownNoiseLikelihood) and model._data.first.Yvar is None
-    return exact and isinstance(X, Tensor) and X.dim() == 4 and X.shape[1:3] == (1, 1)
+    shaped = isinstance(X, Tensor) and X.dim() == 4 and X.shape[1:3] == (1, 1)
+    return shaped and type(model.likelihood) is KnownNoiseLikelihood and model.train_Yvar is None

@@ -35,7 +35,10 @@ def interrupt(monkeypatch):
         assert all(submitted.acquire(timeout=LONG) for _ in range(runs))
         signal.pthread_kill(threading.main_thread().ident, signal.SIGINT)
 
-    return press
+    # A process that was started in the background ignores the signal.
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    yield press
+    signal.signal(signal.SIGINT, before)
 
 
 def test_the_workers_are_kept_busy_and_none_waits_for_a_slow_run(threads):

@@ -342,8 +342,9 @@ def test_train_picks_up_a_change_that_is_not_to_a_tensor():
 
 @EVERY
 def test_points_around_the_best_run_are_in_the_users_units(name):
-    X = 100 + 100 * uniform(14, 2)
-    model = MODELS[name](*data_for(name, X, -(X - 130).square().sum(-1, keepdim=True) / 1e4))
+    unit = uniform(14, 2)
+    unit, Y = data_for(name, unit, -100 * (unit - 0.3).square().sum(-1, keepdim=True))
+    model = MODELS[name](X := 100 + 100 * unit, Y)
     function, best = acquisition.PosteriorMean(model.eval()), X[(X - 130).norm(dim=-1).argmin()]
     points = sample_points_around_best(function, 20, 1e-3, 100 + 100 * BOUNDS)
     assert (points - best).abs().max() < 1
