@@ -68,6 +68,21 @@ def normal(z: Tensor) -> Tensor:
     return z.square().sum(-1) / 2
 
 
+def scarcity(x: Tensor) -> float:
+    """1 up to five runs for each input, and 0 from ten."""
+    n, d = x.shape[-2:]
+    return min(1.0, max(0.0, 2 - n / (5 * d)))
+
+
+def noise_prior(u: Tensor, firmness: float) -> Tensor:
+    """For the log of the noise over the outputs' variance.
+
+    A few runs of a peaked function look like pure noise, and a model that takes them for it learns
+    nothing from where they are. With ``firmness``, a large share of the variance is unlikely.
+    """
+    return normal((u + 4) / 3) + 8 * firmness * u.exp().sum(-1)
+
+
 def pooled_lengthscales(u: Tensor, firmness: float) -> Tensor:
     """The inputs are drawn toward a common level, with heavy tails for those that are inert.
 
@@ -93,11 +108,11 @@ def lengthscales(count: int, context: Context) -> Search:
     centre, far = math.log(0.5 * math.sqrt(context.x.shape[-1])), math.log(1e4)
     search = Search(context.spans(count), limits=(-far, far), centre=centre)
     search.together, search.apart = 2.3, 0.7
-    (n, d), coarse = context.x.shape[-2:], _coarse_inputs(context.x)
+    coarse = _coarse_inputs(context.x)
     # Firm up to five runs for each input, and loose from ten. In a grid, always firm.
     usual, firm = (
         context.lengthscale_prior or partial(pooled_lengthscales, firmness=firmness)
-        for firmness in (min(1.0, max(0.0, 2 - n / (5 * d))), 1.0)
+        for firmness in (scarcity(context.x), 1.0)
     )
 
     def with_grids(u: Tensor, coarse: Tensor) -> Tensor:

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -13,7 +14,7 @@ from torch import Tensor
 
 from ..common.batching import Slot, slots
 from ..common.parameters import ParameterModule
-from ..common.search import Context, Search, lengthscales, normal
+from ..common.search import Context, Search, lengthscales, noise_prior, scarcity
 from ..data.sites import Sites
 from ..kriging.covariance import inputs_seen
 from ..kriging.process import Process
@@ -107,7 +108,7 @@ def blocks(process: Process, sites: Sites) -> Iterator[Block]:
         elif owner in in_likelihood:
             gain = positive_or_one(flat(sites.average(sites.gain)).squeeze(-1))
             search = Search(spread.square() / gain, limits=(-25.0, 3.0), centre=-4.0, together=3.5)
-            search.penalty = lambda u: normal((u + 4) / 3)
+            search.penalty = partial(noise_prior, firmness=scarcity(x))
         elif isinstance(owner, Kernel):
             search = _unknown(slot, 1.0)
         else:

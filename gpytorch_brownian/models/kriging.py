@@ -154,10 +154,11 @@ class KrigingGP(SurrogateModel):
     def _judged(self, sites: Sites) -> list[Process]:
         """Fitted parameters are not known ones, so ``"map"`` widens the intervals for them.
 
-        Without noise the amplitude moves no prediction.
+        Without noise the amplitude moves no prediction. With learned noise it smooths a bit less.
         """
         (process,) = self._processes()
-        if self.objective == "map" and process.amplitude_is_free and not sites.noisy:
+        plain = not sites.noisy or type(self.likelihood) is GaussianLikelihood
+        if self.objective == "map" and process.amplitude_is_free and plain:
             process.widening = variance_factor(process, sites).unsqueeze(-1)
         return [process]
 

@@ -3,11 +3,12 @@
 import pytest
 import torch
 from botorch.cross_validation import loo_cv
+from gpytorch.likelihoods import GaussianLikelihood
 from gpytorch.mlls import ExactMarginalLogLikelihood
 
 import gpytorch_brownian as gb
 from benchmarks.common import score_model
-from tests.support import close, line, surface, uniform
+from tests.support import close, line, noise, surface, uniform
 
 
 def grid(*levels):
@@ -99,3 +100,11 @@ def test_intervals_hold_with_four_runs():
     X, test_X = uniform(20, 4, 2, seed=4), uniform(300, 2, seed=99)
     found = gb.AutoKrigingGP(X, f(X)).fit().predict(test_X)
     assert ((found.lower <= f(test_X)) & (f(test_X) <= found.upper)).double().mean() > 0.8
+
+
+def test_intervals_hold_on_a_few_noisy_runs():
+    X, test_X = uniform(20, 16, 3), uniform(200, 3, seed=9)
+    Y = surface(X) + 0.1 * noise(20, 16, 1)
+    found = gb.KrigingGP(X, Y, likelihood=GaussianLikelihood()).fit().predict(test_X)
+    truth = surface(test_X)
+    assert ((found.lower <= truth) & (truth <= found.upper)).double().mean() > 0.85
