@@ -12,7 +12,7 @@ import pandas as pd
 import torch
 
 import gpytorch_brownian as gb
-from tests.support import MODELS, data, data_for, surface, uniform
+from tests.support import MODELS, data, data_for, noise, surface, uniform
 
 TEST_X = uniform(4, 2, seed=9)
 BOX = {"speed": (0.1, 1.0), "load": (0.0, 1.0)}
@@ -44,7 +44,10 @@ STRUCTURES = {
     "decades": lambda: gb.AutoKrigingGP(data(25)[0], (4 * data(25)[1]).exp()).fit(),
     "limits": lambda: gb.AutoKrigingGP(*data(), boundaries=[gb.Boundary({0: 0.0}, 0.0)]).fit(),
     "shared": lambda: gb.AutoKrigingGP(data()[0], curves(data()[0]), outputs="shared").fit(),
-    "local": lambda: gb.KrigingGP(*data(1100), solver="local").fit(),
+    # Noisy, as so many exact runs would put its predictions at the mercy of rounding.
+    "local": lambda: gb.KrigingGP(
+        data(1100)[0], data(1100)[1] + 0.03 * noise(1100, 1), 1e-3, solver="local"
+    ).fit(),
     "grid": lambda: gb.KrigingGP(
         X := torch.cartesian_prod(uniform(5), uniform(3, seed=1)), surface(X)
     ).fit(),

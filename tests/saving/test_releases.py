@@ -17,7 +17,7 @@ FROM_FORMAT_2 = pytest.mark.parametrize("folder", FOLDERS[1:], ids=lambda p: p.n
 OPTIONS = {
     "limits": {"boundaries": [gb.Boundary({0: 0.0}, 0.0)]},
     "shared": {"outputs": "shared"},
-    "local": {"solver": "local"},
+    "local": {"train_Yvar": 1e-3, "solver": "local"},
 }
 
 
