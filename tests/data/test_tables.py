@@ -77,7 +77,7 @@ def test_failed_runs(name):
     rest = fit(name, X.drop([3, 7]), y.drop([3, 7]))(X)
     spoiled, lost = (
         X.astype({"load": "Float64"}),
-        np.ma.masked_equal(y.mask(y.index == 7, -9999), -9999),
+        np.ma.masked_equal(y.mask(y.index == 7, -9999).to_numpy(), -9999),
     )
     spoiled.loc[3, "load"] = pd.NA
     with pytest.raises(ValueError, match="row 3, column 'load'.*missing='drop'"):

@@ -55,8 +55,10 @@ def test_features_give_a_batch_of_kernels_also_beyond_the_box(make):
 def test_features_hold_the_little_that_runs_leave_unexplained(make, d, n):
     kernel, x = make().double(), uniform(n + 20, d)
     values, gram = features_of(kernel, d)(x), kernel(x).to_dense()
-    weights = torch.linalg.solve(gram[:n, :n], gram[:n, n:]).T
-    exact = (gram[n:, n:] - weights @ gram[:n, n:]).diagonal()
+    # Without a nugget in the weights, the exact variance can be little more than rounding.
+    known = gram[:n, :n] + 1e-11 * gram.diagonal()[:n].diag()
+    weights = torch.linalg.solve(known, gram[:n, n:]).T
+    exact = (gram[n:, n:] + weights @ (gram[:n, :n] @ weights.T - 2 * gram[:n, n:])).diagonal()
     assert (exact / gram.diagonal()[n:]).median() < 1e-3
     ratios = (values[n:] - weights @ values[:n]).square().sum(-1) / exact
     assert (ratios - 1).square().mean().sqrt() < 0.12
