@@ -18,7 +18,6 @@ from ..common.boundary import Boundary, as_boundaries
 from ..common.boundary_distance import BoundaryDistance
 from ..common.devices import on_device
 from ..common.inputs import Runs, Table
-from ..common.sobol import sobol
 from ..data.dataset import Dataset
 from ..data.noise import are_replicates, noise_level
 from ..data.placement import Placement, place
@@ -32,7 +31,7 @@ from ..kriging.member import ADDITIONS, MemberPredictor
 from ..kriging.mixture import MixturePredictor
 from ..kriging.process import Objective, Process
 from ..kriging.trend import TrendSpec
-from . import lineup, training
+from . import lineup, solving, training
 from .base import SurrogateModel
 from .modules import prepare_kernel, widened
 from .results import parameters_of, plain
@@ -246,7 +245,7 @@ class AutoKrigingGP(SurrogateModel):
             options = options._replace(num_starts=options.num_starts - afresh, tolerance=_TOLERANCE)
         members = model._processes()
         verdict, results = blending.fit_members(
-            members, sites, self._first().sites, self._probes(sites), options, afresh
+            members, sites, self._first().sites, self._probes(), options, afresh
         )
         failed = torch.stack([result.failed for result in results], dim=-1)
         report_failures(failed.all(-1), next((r.error for r in results if r.error), None))
@@ -271,21 +270,10 @@ class AutoKrigingGP(SurrogateModel):
         for member in members:
             blending.settle_roughness(member, sites)
         losses = blending.losses_of(members, sites, self._solver)
-        self.blend.take(blending.weigh(members, losses, sites, self._probes(sites), self._solver))
+        self.blend.take(blending.weigh(members, losses, sites, self._probes(), self._solver))
 
-    def _probes(self, sites: Sites) -> Points:
-        low, high = self._data.first.X.aminmax(dim=-2, keepdim=True)
-        unit = sobol(_PROBES, self._data.first.X, seed=0)
-        unit = (unit * (1 + 2 * _MARGIN) - _MARGIN).expand(*low.shape[:-2], -1, -1)
-        scaling = self._scaling()
-        inputs = self._inputs if scaling.indicators is None else scaling.indicators.ranked
-        points = scaling.points(inputs.spread(unit, low, high), training=True)
-        # Where the margin leaves a transform's domain, a site stands in.
-        valid = points.x.isfinite().all(-1, keepdim=True)
-        return Points(
-            points.x.where(valid, sites.x[..., :1, :]),
-            points.raw.where(valid, sites.raw[..., :1, :]),
-        )
+    def _probes(self) -> Points:
+        return solving.probes(self, _PROBES, _MARGIN)
 
     def _describe(self) -> dict[str, Any]:
         sites, blend, batch = self._first().sites, self.blend, self._output_batch

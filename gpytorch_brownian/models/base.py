@@ -34,7 +34,6 @@ from ..data.saturate import Saturate
 from ..data.scaling import Scaling, fit_input_transform, fit_outcome_transform
 from ..data.sites import Sites
 from ..fitting.fit import Options
-from ..kriging.gaps import GapPredictor
 from ..kriging.process import Process
 from ..kriging.solver import Moments, Predictor, Solver
 from ..kriging.trend import check_enough_sites
@@ -269,7 +268,7 @@ class SurrogateModel(GPyTorchModel, GP, FantasizeMixin):
     def _adjustments(self) -> list[Callable[[Predictor], Predictor]]:
         """What is done to the posterior of the first runs, in turn."""
         honest = self._fitted and self._format > 1 and self._processes()[0].objective == "map"
-        return [GapPredictor] if honest and solving.design_has_gaps(self) else []
+        return solving.doubts(self) if honest else []
 
     def _solved(self) -> Solution:
         def solve() -> Solution:

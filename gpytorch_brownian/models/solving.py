@@ -1,14 +1,17 @@
 """Which solver a model's runs get, and how its predictor is put together."""
 
+from collections.abc import Callable
 from functools import reduce
 from typing import TYPE_CHECKING
 
+from ..common.sobol import sobol
 from ..data.dataset import Dataset
 from ..data.placement import Placement
-from ..data.sites import Sites
-from ..kriging.gaps import has_gaps
+from ..data.sites import Points, Sites
+from ..kriging.gaps import GapPredictor, has_gaps
 from ..kriging.local import JOINT_POINTS, is_large
 from ..kriging.solver import Predictor
+from ..kriging.spare_runs import SpareRunsPredictor, doubted_share
 from ..kriging.update import UpdatedPredictor
 from .solvers import choose
 
@@ -43,6 +46,29 @@ def design_has_gaps(model: "SurrogateModel") -> bool:
     discrete = [i for i, column in columns if column.kind in ("category", "boolean")]
     sites = model._first().sites
     return has_gaps(sites, discrete + list(range(len(model._inputs.columns), sites.x.shape[-1])))
+
+
+def probes(model: "SurrogateModel", count: int, margin: float = 0.0) -> Points:
+    """Points spread over the first runs' box, and a ``margin`` of each range beyond it."""
+    X, sites, scaling = model._data.first.X, model._first().sites, model._scaling()
+    low, high = X.aminmax(dim=-2, keepdim=True)
+    unit = (sobol(count, X, seed=0) * (1 + 2 * margin) - margin).expand(*low.shape[:-2], -1, -1)
+    inputs = model._inputs if scaling.indicators is None else scaling.indicators.ranked
+    points = scaling.points(inputs.spread(unit, low, high), training=True)
+    # Where the margin leaves a transform's domain, a site stands in.
+    valid = points.x.isfinite().all(-1, keepdim=True)
+    return Points(
+        points.x.where(valid, sites.x[..., :1, :]),
+        points.raw.where(valid, sites.raw[..., :1, :]),
+    )
+
+
+def doubts(model: "SurrogateModel") -> list[Callable[[Predictor], Predictor]]:
+    """The steps that widen a fitted posterior by what its design cannot tell."""
+    steps: list[Callable[[Predictor], Predictor]] = [GapPredictor] * design_has_gaps(model)
+    if doubted_share(model._first().sites).any():
+        steps.append(lambda base: SpareRunsPredictor(base, probes(model, 64)))
+    return steps
 
 
 def predictor_for(model: "SurrogateModel", placement: Placement) -> Predictor:

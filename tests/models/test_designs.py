@@ -8,6 +8,7 @@ from gpytorch.mlls import ExactMarginalLogLikelihood
 
 import gpytorch_brownian as gb
 from benchmarks.common import score_model
+from benchmarks.functions import otl_circuit, wing_weight
 from tests.support import close, line, noise, surface, uniform
 
 
@@ -108,3 +109,30 @@ def test_intervals_hold_on_a_few_noisy_runs():
     found = gb.KrigingGP(X, Y, likelihood=GaussianLikelihood()).fit().predict(test_X)
     truth = surface(test_X)
     assert ((found.lower <= truth) & (truth <= found.upper)).double().mean() > 0.85
+
+
+@pytest.mark.parametrize("cls", [gb.AutoKrigingGP, gb.KrigingGP])
+@pytest.mark.parametrize("f, dim, runs", [(otl_circuit, 6, 7), (wing_weight, 10, 12)])
+def test_runs_that_a_plane_nearly_fits_do_not_prove_a_plane(cls, f, dim, runs):
+    X, test_X = uniform(24, runs, dim, seed=2), uniform(200, dim, seed=9)
+    Y, truth = torch.stack([f(x) for x in X]).unsqueeze(-1), f(test_X).unsqueeze(-1)
+    model = cls(X, Y).fit()
+    found = model.predict(test_X)
+    coverage = ((found.lower <= truth) & (truth <= found.upper)).double().mean((-2, -1))
+    assert coverage.mean() > 0.85 and coverage.quantile(0.2) > 0.8
+    assert model.predict(X).sd.max() < 2e-3 * Y.std()
+
+
+def test_the_least_variance_of_few_runs_is_as_stated():
+    X = uniform(8, 6, seed=3)
+    y = X.sum(-1) + 0.05 * X[:, 0] ** 2
+    left = (1 - torch.corrcoef(torch.cat([y[None], X.T]))[0, 1:].square().max()) * y.var(False)
+    test_X = torch.lerp(X.amin(0), X.amax(0), uniform(4000, 6, seed=1))
+    variance = gb.KrigingGP(X, y).fit().predict(test_X).sd.square().mean()
+    assert variance.item() == pytest.approx(left.item() / (1 + 8 - 7) ** 2, rel=0.1)
+
+
+def test_few_runs_of_one_inputs_line_stay_sure():
+    X = uniform(8, 6, seed=3)
+    found = gb.AutoKrigingGP(X, 3 * X[:, 2]).fit().predict(uniform(50, 6, seed=1))
+    assert found.sd.max() < 0.02
