@@ -11,7 +11,7 @@ from botorch.exceptions import OptimizationWarning
 from botorch.utils.types import DEFAULT
 from gpytorch import Module
 from gpytorch.kernels import Kernel
-from gpytorch.likelihoods import Likelihood
+from gpytorch.likelihoods import GaussianLikelihood, Likelihood
 from torch import Tensor, nn
 
 from ..common.boundary import Boundary, as_boundaries
@@ -121,7 +121,8 @@ class AutoKrigingGP(SurrogateModel):
             without.add("roughness")
         if trend in ("linear", "quadratic"):  # It is stated in the inputs as they are.
             without.add("input_warp")
-        additions = lineup.default_additions(without) if candidates is None else None
+        cusps = not isinstance(table.likelihood, GaussianLikelihood)
+        additions = lineup.default_additions(without, cusps) if candidates is None else None
         prior = {"candidates": candidates, "additions": additions, "boundaries": boundaries}
         settings = dict(
             prior,

@@ -1,11 +1,12 @@
 """The members that ``AutoKrigingGP`` has by default, and those that it had in format 1."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 
 import torch
 from gpytorch.kernels import Kernel
 from torch import Tensor
 
+from ..common.constraints import ClosedInterval
 from ..data.categories import Indicators
 from ..kernels import BIPEXPKernel, FBFKernel, PowerExponentialKernel
 from .modules import centred_gibf
@@ -14,8 +15,16 @@ from .results import describe_kernel
 #: The names of the members that have additions, and which: see ``kriging/member.py``.
 Additions = Mapping[str, Sequence[str]]
 
-_KERNELS = {"FBF": FBFKernel, "BIPEXP": BIPEXPKernel, "PowerExponential": PowerExponentialKernel}
+_KERNELS: dict[str, Callable[..., Kernel]] = {
+    "FBF": FBFKernel,
+    "BIPEXP": BIPEXPKernel,
+    "PowerExponential": PowerExponentialKernel,
+    "NearlyGaussian": lambda **options: PowerExponentialKernel(
+        1.95, nu_constraint=ClosedInterval(1.9, 2.0), **options
+    ),
+}
 _PLAIN = ("FBF", "BIPEXP", "PowerExponential", "GIBF(2)", "GIBF(4)")
+_PLAIN_AND_SMOOTH = ("BIPEXP", "NearlyGaussian", "GIBF(2)", "GIBF(4)")
 _BOTH = ("output_warp", "input_warp", "roughness")
 _FLEXIBLE = {
     "FBF": ("output_warp", "roughness"),
@@ -27,8 +36,12 @@ _FLEXIBLE = {
 FORMAT_1 = ("FBF", "BIPEXP", "PowerExponential", "GIBF(1)", "GIBF(2)", "GIBF(4)")
 
 
-def default_additions(without: set[str]) -> dict[str, list[str]]:
-    """Every default member by name. One that is left with no addition is only there once."""
+def default_additions(without: set[str], cusps: bool) -> dict[str, list[str]]:
+    """Every default member by name. One that is left with no addition is only there once.
+
+    Without ``cusps``, no kernel is rough. A cusp takes unknown noise for a peak at the
+    luckiest run, and an optimiser then creeps about that run.
+    """
     found = {}
     for kernel, additions in _FLEXIBLE.items():
         kept = [name for name in additions if name not in without]
@@ -36,7 +49,8 @@ def default_additions(without: set[str]) -> dict[str, list[str]]:
             "warp" in name for name in kept
         )
         found[", ".join([kernel, *words])] = kept
-    return found | {name: [] for name in _PLAIN}
+    found |= {name: [] for name in (_PLAIN if cusps else _PLAIN_AND_SMOOTH)}
+    return {name: kept for name, kept in found.items() if cusps or not name.startswith("FBF")}
 
 
 def default_kernels(

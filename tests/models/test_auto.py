@@ -257,3 +257,16 @@ def test_a_later_run_that_tells_nothing_leaves_leave_one_out_as_it_is():
     later = model.condition_on_observations(uniform(1, 2, seed=5), Y[:1], 1e8)
     assert model.summary()["roughness"] > 0.02
     close(later.loo().mean[:30], model.loo().mean, 1e-5)
+
+
+def test_learned_noise_leaves_no_cusp_at_the_luckiest_run():
+    X = uniform(4, 24, 4, seed=5)
+    Y = -(X - 0.5).norm(dim=-1, keepdim=True).sqrt() + 0.02 * noise(4, 24, 1)
+    model = gb.AutoKrigingGP(X, Y, likelihood=GaussianLikelihood()).fit()
+    best = X[torch.arange(4), Y[..., 0].argmax(-1)].unsqueeze(1)
+
+    def bend(step):
+        mean = model.predict(best + tensor([-step, 0, step]).unsqueeze(-1)).mean[..., 0]
+        return (mean[:, 0] - 2 * mean[:, 1] + mean[:, 2]) / step**2
+
+    close(bend(1e-4) / bend(1e-3), torch.ones(4), 0.25)
