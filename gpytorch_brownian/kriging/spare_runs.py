@@ -41,6 +41,7 @@ class SpareRunsPredictor(AdjustedPredictor):
         wanted = doubted_share(sites).square() * _unexplained(sites) / own.clamp_min(tiny)
         allowed = 1 + _AT_RUNS * sites.spread().square() / at_runs.clamp_min(tiny)
         self._keep = wanted.minimum(allowed).clamp_min(1).sqrt()
+        self.nugget = base.nugget * self._keep.square()  # Rounding grows with the covariance.
 
     @property
     def width(self) -> int:

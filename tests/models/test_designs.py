@@ -4,6 +4,7 @@ import pytest
 import torch
 from botorch.cross_validation import loo_cv
 from gpytorch.likelihoods import GaussianLikelihood
+from gpytorch.means import LinearMean
 from gpytorch.mlls import ExactMarginalLogLikelihood
 
 import gpytorch_brownian as gb
@@ -136,3 +137,24 @@ def test_few_runs_of_one_inputs_line_stay_sure():
     X = uniform(8, 6, seed=3)
     found = gb.AutoKrigingGP(X, 3 * X[:, 2]).fit().predict(uniform(50, 6, seed=1))
     assert found.sd.max() < 0.02
+
+
+@pytest.mark.parametrize("runs", [150, 400])
+def test_a_widened_posterior_takes_many_further_runs(runs):
+    def f(X):
+        return (X.sum(-1) + 0.05 * X[:, 0] ** 2).unsqueeze(-1)
+
+    X, later, test_X = uniform(8, 6, seed=3), uniform(runs, 6, seed=8), uniform(50, 6, seed=4)
+    mean = LinearMean(6).double()
+    mean.initialize(weights=noise(6, 1), bias=noise(1))
+    model = gb.KrigingGP(X, f(X), mean_module=mean).fit()
+    found = model.condition_on_observations(later, f(later)).predict(test_X)
+    assert (found.mean - f(test_X)).abs().max() < 0.05 and found.sd.max() < 0.01
+
+
+def test_the_nugget_of_a_widened_posterior_is_what_is_left_at_the_runs():
+    X = uniform(8, 6, seed=3)
+    model = gb.KrigingGP(X, X.sum(-1) + 0.005 * X[:, 0] ** 2).fit()
+    # A site has the nugget, and so has the point that is asked for.
+    left = model.predict(X).sd.square().mean().item()
+    assert left / model.summary()["nugget"] == pytest.approx(2, rel=0.5)
