@@ -144,8 +144,7 @@ def fit_process(process: Process, sites: Sites, options: Options) -> Result:
 
     good = members[loss.isfinite()]
     if len(good):
-        chart = space.chart(good)
-        values = chart.values(chart.coordinates(position[good]))[0]
+        values = space.chart(good).values(position[good])[0]
         values = values.clamp(space.lowest[good], space.highest[good])
         solved_for = evaluator.loss(stage, position[good], good)
         for block, value in zip(found, values.split(space.sizes, dim=-1), strict=True):
@@ -251,8 +250,8 @@ def _descend(
         values, gradients = evaluator(problem, position, index)
         return values / size.view(-1), gradients / size
 
-    box = evaluator.space.box
-    ends = minimize(loss, starts.flatten(0, 1), box, tolerance, max_iter, report, earlier)
+    low, high = (end.repeat(len(starts), 1) for end in evaluator.space.box)
+    ends = minimize(loss, starts.flatten(0, 1), (low, high), tolerance, max_iter, report, earlier)
     winners = ends.value.view(starts.shape[:2]).argmin(0) * len(members) + members
     best = Descent._make(part[winners] for part in ends)
     return best._replace(value=best.value * sizes.view(-1))

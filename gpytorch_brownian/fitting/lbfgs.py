@@ -54,17 +54,19 @@ def minimize(
         loss: From positions, and the indices of their rows, to losses and finite gradients. An
             infinite loss makes a row back off, or stay where it is if that is its start.
         starts: Positions within the box.
-        box: The lowest and the highest value of each entry.
+        box: The lowest and the highest value of each entry, for all rows or for each.
         tolerance: A row stops when a step gains less than this.
         max_iter: The most steps that a row accepts.
         report: Is told, in each iteration, the share of the rows that have stopped.
         earlier: A descent whose curvature the rows start with.
     """
-    (count, size), movable = starts.shape, (box[0] < box[1]).to(starts)
+    count, size = starts.shape
+    low, high = (end.expand_as(starts).unsqueeze(1) for end in box)
+    box, movable = (low, high), (low < high).to(starts)
 
     def evaluate(x: Tensor, rows: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         value, gradient = loss(x.squeeze(1), rows)
-        return x, value.view(-1, 1, 1), (gradient * movable).unsqueeze(1)
+        return x, value.view(-1, 1, 1), gradient.unsqueeze(1) * movable
 
     rows, one = torch.arange(count, device=starts.device), starts.new_ones(count, 1, 1)
     known = (starts.new_zeros(count, _MEMORY, 2 * size), one) if earlier is None else earlier[2:]
@@ -83,6 +85,8 @@ def minimize(
             if not len(index):
                 return Descent(ends[0].squeeze(1), ends[1].view(-1), *ends[2:])
             state = _State._make(part.index_select(0, index[:, 0]) for part in state)
+            box = low[state.rows], high[state.rows]
+            movable = (box[0] < box[1]).to(starts)
         trial = state.x.lerp(_target(state, box, identity), state.length).clamp_(*box)
         state, going = _advance(state, *evaluate(trial, state.rows), tolerance)
         going = going & _slopes(state, box)

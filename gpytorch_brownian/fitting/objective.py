@@ -151,8 +151,7 @@ class Evaluator:
     ) -> tuple[Loss, Tensor | None]:
         """Autograd starts from each parameter, and the chain rule back to the position is ours."""
         batch, sizes = position.shape[: self.stacked], self.space.sizes
-        coordinates = selection.chart.coordinates(position)
-        values, slopes = selection.chart.values(coordinates)
+        values, slopes = selection.chart.values(position)
         leaves = []
         parts = values.split_with_sizes(sizes, dim=-1)
         for (slot, shape, constraint), value in zip(self._free, parts, strict=True):
@@ -164,7 +163,7 @@ class Evaluator:
         total = loss.value.reshape(-1)
         if self._priors:
             total = total + _registered(self._priors, len(batch))
-        parts = coordinates.split_with_sizes(sizes, dim=-1)
+        parts = position.split_with_sizes(sizes, dim=-1)
         for block, part in zip(self.space.blocks, parts, strict=True):
             leaves.append(part)
             if block.penalty is not None:
@@ -177,7 +176,7 @@ class Evaluator:
         grads = [torch.zeros_like(t) if t.grad is None else t.grad for t in leaves]
         both = torch.cat([g.reshape(len(position), -1) for g in grads], dim=-1)
         by_value, by_coordinate = both.chunk(2, dim=-1)
-        return loss, by_coordinate.addcmul(by_value, slopes).mul_(selection.chart.stretch)
+        return loss, by_coordinate.addcmul(by_value, slopes)
 
     def _chunks(
         self, problem: Problem, position: Tensor, members: Tensor

@@ -128,16 +128,11 @@ def _has_prior(slot: Slot) -> bool:
 
 
 class Chart(NamedTuple):
-    """From the optimiser's positions to coordinates, and on to values, for some members."""
+    """From the optimiser's coordinates to values, for some members."""
 
-    origin: Tensor
-    stretch: Tensor
     shift: Tensor
     factor: Tensor
     log: Tensor
-
-    def coordinates(self, position: Tensor) -> Tensor:
-        return torch.addcmul(self.origin, self.stretch, position)
 
     def values(self, coordinates: Tensor) -> tuple[Tensor, Tensor]:
         """The values, and their derivatives in the coordinates."""
@@ -147,10 +142,7 @@ class Chart(NamedTuple):
 
 
 class SearchSpace:
-    """All blocks side by side, for a flat batch of members.
-
-    The optimiser wants one box for the whole batch, so each member's box is mapped onto the widest.
-    """
+    """All blocks side by side, for a flat batch of members. Each has its own ``box``."""
 
     def __init__(self, found: list[Block]) -> None:
         self.blocks = found
@@ -174,9 +166,7 @@ class SearchSpace:
         current = self._coordinates(current)
         fixed = joined(lambda b: 0.0 if b.redundant is None else b.redundant) > 0
         low, high = current.where(fixed, low), current.where(fixed, high)
-        self.box = (low.amin(0), high.amax(0))
-        self._stretch = (high - low) / positive_or_one(self.box[1] - self.box[0])
-        self._origin = low - self._stretch * self.box[0]
+        self.box = (low, high)
         self._current = current.clamp(low, high)
         self._centre = joined(lambda b: torch.nan if b.centre is None else b.centre)
         self._centre = self._centre.where(self._centre.isfinite(), self._current)
@@ -185,13 +175,8 @@ class SearchSpace:
         relative = (values - self.shift) / self.factor
         return relative.clamp_min(1e-300).log().where(self.log, relative)
 
-    def position(self, coordinates: Tensor) -> Tensor:
-        """Where ``... x members x entries`` coordinates lie in the optimiser's box."""
-        return ((coordinates - self._origin) / positive_or_one(self._stretch)).clamp(*self.box)
-
     def chart(self, members: Tensor) -> Chart:
-        parts = self._origin, self._stretch, self.shift, self.factor
-        return Chart._make([*(part.index_select(0, members) for part in parts), self.log])
+        return Chart(self.shift[members], self.factor[members], self.log)
 
     def current(self, **changes: float) -> Tensor:
         """The present parameters as a start. ``changes`` sets some, in their natural units."""
@@ -199,7 +184,7 @@ class SearchSpace:
         for k, block in enumerate(self.blocks):
             if (name := block.slot.name.removeprefix("raw_")) in changes:
                 parts[k] = torch.full_like(parts[k], math.log(changes[name]))
-        return self.position(torch.cat(parts, dim=-1))
+        return torch.cat(parts, dim=-1).clamp(*self.box)
 
     def candidates(self, count: int, seed: int) -> Tensor:
         """``count x members x entries`` starts from a Latin hypercube, the same for each member."""
@@ -212,4 +197,4 @@ class SearchSpace:
         offsets = np.hstack(
             [b.together * strata(1) + b.apart * strata(b.size) for b in self.blocks]
         )
-        return self.position(self._centre + self._centre.new_tensor(offsets).unsqueeze(1))
+        return (self._centre + self._centre.new_tensor(offsets).unsqueeze(1)).clamp(*self.box)

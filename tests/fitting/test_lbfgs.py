@@ -87,7 +87,8 @@ def test_likelihoods_reach_scipys_optima_in_no_more_evaluations(monkeypatch):
             return loss(x, rows)
 
         found = minimize(counted, starts, box, tolerance, *args)
-        results = [by_scipy(loss, x, k, box, tolerance) for k, x in enumerate(starts)]
+        rows = enumerate(zip(starts, *box, strict=True))
+        results = [by_scipy(loss, x, k, own, tolerance) for k, (x, *own) in rows]
         theirs.extend(result.nfev for result in results)
         assert found[1].min() <= min(result.fun for result in results) + 1e-6
         return found

@@ -14,12 +14,12 @@ def test_stacked_rows_have_the_losses_of_single_ones_and_their_slopes(name, monk
     def check(process, space, mode, constant, problem):
         stacked, alone = (Evaluator(process, space, mode, constant, s) for s in (True, False))
         members = torch.tensor([1, 0, 1])
-        middle = (space.box[0] + space.box[1]) / 2
-        rows = space.candidates(3, seed=0)[torch.arange(3), members].lerp(middle, 0.05)
+        low, high = (end[members] for end in space.box)
+        rows = space.candidates(3, seed=0)[torch.arange(3), members].lerp((low + high) / 2, 0.05)
         values, grads = stacked(problem, rows, members)
         for actual, expected in zip((values, grads), alone(problem, rows, members), strict=True):
             close(actual, expected, 1e-4)
-        step = 1e-3 * noise(*rows.shape) * (space.box[0] < space.box[1])
+        step = 1e-3 * noise(*rows.shape) * (low < high)
         ahead, behind = (alone.loss(problem, rows + s, members).value for s in (step, -step))
         close((grads * step).sum(-1), (ahead - behind) / 2, 1e-2)
         checked.append(is_trusted(process))

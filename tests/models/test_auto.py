@@ -270,3 +270,14 @@ def test_learned_noise_leaves_no_cusp_at_the_luckiest_run():
         return (mean[:, 0] - 2 * mean[:, 1] + mean[:, 2]) / step**2
 
     close(bend(1e-4) / bend(1e-3), torch.ones(4), 0.25)
+
+
+def test_a_constant_output_leaves_the_fit_of_another_as_it_is():
+    X = uniform(20, 3)
+    y = surface(X) + X[:, 2:] + 0.05 * noise(20, 1)
+    alone, beside = (
+        gb.AutoKrigingGP(X, Y, likelihood=GaussianLikelihood()).fit().predict(X / 2)
+        for Y in (y, torch.cat([y, 0 * y + 2], dim=-1))
+    )
+    close(beside.mean[:, :1], alone.mean, 1e-5)
+    close(beside.sd[:, :1], alone.sd, 1e-5)
