@@ -62,11 +62,11 @@ def minimize(
     """
     count, size = starts.shape
     low, high = (end.expand_as(starts).unsqueeze(1) for end in box)
-    box, movable = (low, high), (low < high).to(starts)
+    box = low, high
 
     def evaluate(x: Tensor, rows: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         value, gradient = loss(x.squeeze(1), rows)
-        return x, value.view(-1, 1, 1), gradient.unsqueeze(1) * movable
+        return x, value.view(-1, 1, 1), gradient.unsqueeze(1) * (box[0] < box[1])
 
     rows, one = torch.arange(count, device=starts.device), starts.new_ones(count, 1, 1)
     known = (starts.new_zeros(count, _MEMORY, 2 * size), one) if earlier is None else earlier[2:]
@@ -86,7 +86,6 @@ def minimize(
                 return Descent(ends[0].squeeze(1), ends[1].view(-1), *ends[2:])
             state = _State._make(part.index_select(0, index[:, 0]) for part in state)
             box = low[state.rows], high[state.rows]
-            movable = (box[0] < box[1]).to(starts)
         trial = state.x.lerp(_target(state, box, identity), state.length).clamp_(*box)
         state, going = _advance(state, *evaluate(trial, state.rows), tolerance)
         going = going & _slopes(state, box)

@@ -15,6 +15,8 @@ _AT_RUNS = 1e-6  # The variance, over the outputs', that the widening may add at
 def doubted_share(sites: Sites) -> Tensor:
     """1 at ``d + 1`` runs, and 0 from three times as many, as ``batch x 1 x 1``."""
     runs = sites.active.sum(-2, keepdim=True)
+    if runs.min() >= 3 * (sites.x.shape[-1] + 1):  # This spares a large design the sorting.
+        return torch.zeros_like(runs)
     terms = 1 + (levels(sites.x.detach()).amax(-2, keepdim=True) > 0).sum(-1, keepdim=True)
     return (3 - runs / terms).clamp(0, 1) / (1 + (runs - terms).abs())
 

@@ -190,7 +190,7 @@ class KrigingGP(SurrogateModel):
         likelihood is the restricted one and BoTorch's ``loo_cv`` estimates the trend again.
         """
         predictor, placement, _, data, *_ = self._solved()
-        if self._adjustments():  # The gaps of a grid are no part of the prior.
+        if self._adjustments():  # What a design cannot tell is no part of the prior.
             predictor = self._solve(placement)
         simple = type(self.likelihood) is KnownNoiseLikelihood or (
             type(self.likelihood) is GaussianLikelihood and data.runs.Yvar is None

@@ -24,7 +24,6 @@ _KERNELS: dict[str, Callable[..., Kernel]] = {
     ),
 }
 _PLAIN = ("FBF", "BIPEXP", "PowerExponential", "GIBF(2)", "GIBF(4)")
-_PLAIN_AND_SMOOTH = ("BIPEXP", "NearlyGaussian", "GIBF(2)", "GIBF(4)")
 _BOTH = ("output_warp", "input_warp", "roughness")
 _FLEXIBLE = {
     "FBF": ("output_warp", "roughness"),
@@ -49,8 +48,14 @@ def default_additions(without: set[str], cusps: bool) -> dict[str, list[str]]:
             "warp" in name for name in kept
         )
         found[", ".join([kernel, *words])] = kept
-    found |= {name: [] for name in (_PLAIN if cusps else _PLAIN_AND_SMOOTH)}
-    return {name: kept for name, kept in found.items() if cusps or not name.startswith("FBF")}
+    found |= {name: [] for name in _PLAIN}
+    if cusps:
+        return found
+    return {
+        "NearlyGaussian" if name == "PowerExponential" else name: kept
+        for name, kept in found.items()
+        if not name.startswith("FBF")
+    }
 
 
 def default_kernels(
